@@ -1,0 +1,82 @@
+"""Self-optimizing control of batch processes, in JAX.
+
+Names load on first use, so that `gdsoc --help` does not wait for JAX.
+"""
+
+import importlib as _importlib
+import os as _os
+import sys as _sys
+import typing as _typing
+
+__version__ = "0.1.0"
+
+# Before the user makes any array: constants made in float32 would stay so.
+if "jax" in _sys.modules:
+    _sys.modules["jax"].config.update("jax_enable_x64", True)
+else:
+    _os.environ["JAX_ENABLE_X64"] = "1"
+
+if _typing.TYPE_CHECKING:
+    from gdsoc_jax import processes as processes
+    from gdsoc_jax.closed_loop.evaluation import Evaluation as Evaluation
+    from gdsoc_jax.closed_loop.evaluation import evaluate as evaluate
+    from gdsoc_jax.closed_loop.refine import refine as refine
+    from gdsoc_jax.designer import design as design
+    from gdsoc_jax.errors import GdsocError as GdsocError
+    from gdsoc_jax.errors import GdsocWarning as GdsocWarning
+    from gdsoc_jax.errors import SolveError as SolveError
+    from gdsoc_jax.laws.law import Law as Law
+    from gdsoc_jax.laws.prediction import loss_approximations as loss_approximations
+    from gdsoc_jax.laws.prediction import quadratic_loss as quadratic_loss
+    from gdsoc_jax.laws.selection import select_measurements as select_measurements
+    from gdsoc_jax.laws.structure import Structure as Structure
+    from gdsoc_jax.model.process import BatchProcess as BatchProcess
+    from gdsoc_jax.model.process import SteadyProcess as SteadyProcess
+    from gdsoc_jax.model.sampling import LogNormal as LogNormal
+    from gdsoc_jax.model.sampling import Normal as Normal
+    from gdsoc_jax.model.sampling import Uniform as Uniform
+    from gdsoc_jax.model.sampling import sample as sample
+    from gdsoc_jax.model.scenarios import Scenarios as Scenarios
+    from gdsoc_jax.optimum.optima import Optima as Optima
+    from gdsoc_jax.optimum.optimize import optimize as optimize
+    from gdsoc_jax.runtime.kernels import cache_compilations as cache_compilations
+    from gdsoc_jax.runtime.progress import show_progress as show_progress
+
+_HOMES = {
+    "BatchProcess": "model.process",
+    "Evaluation": "closed_loop.evaluation",
+    "GdsocError": "errors",
+    "GdsocWarning": "errors",
+    "Law": "laws.law",
+    "LogNormal": "model.sampling",
+    "Normal": "model.sampling",
+    "Optima": "optimum.optima",
+    "Scenarios": "model.scenarios",
+    "SolveError": "errors",
+    "SteadyProcess": "model.process",
+    "Structure": "laws.structure",
+    "Uniform": "model.sampling",
+    "cache_compilations": "runtime.kernels",
+    "design": "designer",
+    "evaluate": "closed_loop.evaluation",
+    "loss_approximations": "laws.prediction",
+    "optimize": "optimum.optimize",
+    "quadratic_loss": "laws.prediction",
+    "refine": "closed_loop.refine",
+    "sample": "model.sampling",
+    "select_measurements": "laws.selection",
+    "show_progress": "runtime.progress",
+}
+__all__ = ["processes", *_HOMES]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "processes":
+        return _importlib.import_module(f"{__name__}.processes")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,48 @@
+"""The exceptions and the warning of this package, and the checks that many calls share."""
+
+import difflib
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class GdsocError(ValueError):
+    """An error of use. The message names the cause and the remedy."""
+
+
+class SolveError(GdsocError):
+    """The input was well formed, but no trustworthy result came of it."""
+
+
+class GdsocWarning(UserWarning):
+    """A doubt about a result. The same text stays on the result, in `.warnings`."""
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Issue each message, pointing at the first caller outside this package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    for message in messages:
+        warnings.warn(message, GdsocWarning, stacklevel=level)
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> GdsocError:
+    """The error for a misspelt name, with the nearest known one."""
+    choices = list(known)
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
+    return GdsocError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}.")
+
+
+def whole_number(name: str, value: object, least: int) -> int:
+    """`value` as an int, refused unless it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise GdsocError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

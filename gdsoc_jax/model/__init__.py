@@ -1,0 +1,1 @@
+"""What a user writes down: the process, its uncertainty and scenarios, and their checks."""

@@ -1,0 +1,86 @@
+"""Scenarios: the parameter values of many batches."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.model.process import Process
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Scenarios(Mapping[str, np.ndarray]):
+    """A mapping of parameter name to values: (N,), or (N, L) where they change each interval."""
+
+    columns: Mapping[str, np.ndarray]
+    count: int
+    warnings: tuple[str, ...] = ()
+    redraw: Callable[[int, np.random.Generator], "Scenarios"] | None = None
+    """Draws more from the same distribution, where that is known."""
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __repr__(self) -> str:
+        return f"Scenarios({self.count} of {', '.join(self) or 'the nominal parameters'})"
+
+    def take(self, rows: slice | np.ndarray) -> "Scenarios":
+        """The scenarios in these rows."""
+        columns = {name: values[rows] for name, values in self.items()}
+        count = len(range(self.count)[rows]) if isinstance(rows, slice) else len(np.arange(self.count)[rows])
+        return dataclasses.replace(self, columns=columns, count=count)
+
+    def table(self, process: Process) -> np.ndarray:
+        """All parameters, (N, L, n_p), or (N, 1, n_p) if none changes during the batch."""
+        length = process.signals.intervals if any(v.ndim == 2 for v in self.values()) else 1
+        table = np.empty((self.count, length, len(process.parameters)))
+        for index, (name, nominal) in enumerate(process.parameters.items()):
+            table[:, :, index] = self[name].reshape(self.count, -1) if name in self else nominal
+        return table
+
+
+def as_scenarios(process: Process, given: Any) -> Scenarios:
+    """Check any mapping of parameter name to array, and copy it. An empty one is the nominal case."""
+    if not hasattr(given, "keys"):
+        raise GdsocError(
+            "Scenarios must map parameter names to arrays, as `sample` and `read_scenarios` give, "
+            f"not {type(given).__name__}."
+        )
+    columns = {name: _column(process, name, given[name]) for name in list(given.keys())}
+    lengths = {name: len(values) for name, values in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise GdsocError(f"Each parameter needs a value for every scenario, but the lengths are {lengths}.")
+    if isinstance(given, Scenarios):
+        return dataclasses.replace(given, columns=columns)
+    return Scenarios(columns, max(lengths.values(), default=1))
+
+
+def _column(process: Process, name: str, given: Any) -> np.ndarray:
+    if name not in process.parameters:
+        raise unknown_name("parameter", name, process.parameters)
+    try:
+        frozen = isinstance(given, np.ndarray) and given.flags.owndata and not given.flags.writeable
+        values = np.array(given, dtype=float, copy=None if frozen else True)
+    except (TypeError, ValueError) as error:
+        raise GdsocError(f"The scenarios of {name!r} must be numbers: {error}.") from None
+    intervals = process.signals.intervals
+    if values.ndim == 0 or values.shape[1:] not in ((), (intervals,)) or not len(values):
+        raise GdsocError(
+            f"The scenarios of {name!r} have shape {values.shape}. Give (N,), or (N, {intervals}) "
+            "for a value that changes each interval, with N at least 1."
+        )
+    if len(bad := np.argwhere(~np.isfinite(values))):
+        raise GdsocError(
+            f"{name!r} is NaN or infinite in scenario {bad[0, 0]} (counting from 0; {len(bad)} such "
+            "values in all). Fill in the value or remove the scenario."
+        )
+    values.flags.writeable = False
+    return values

@@ -1,0 +1,174 @@
+"""Freeze one of the user's model functions into equations, with errors in the user's terms."""
+
+import dataclasses
+import hashlib
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError, unknown_name
+
+_KINDS = {"x": "state", "u": "input", "p": "parameter"}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equations:
+    """A model function as it was when traced: scalars (t, *x, *u, *p) in, named scalars out."""
+
+    role: str
+    names: tuple[str, ...]
+    jaxpr: jax.extend.core.ClosedJaxpr
+
+    def __call__(self, t: Any, x: Sequence[Any], u: Sequence[Any], p: Sequence[Any]) -> list[Any]:
+        time = jnp.asarray(t).astype(self.jaxpr.in_avals[0].dtype)
+        return list(jax.extend.core.jaxpr_as_fun(self.jaxpr)(time, *x, *u, *p))
+
+    def depends_on(self, arguments: slice) -> tuple[bool, ...]:
+        """For each output, whether any of these scalar arguments can reach it."""
+        reached = {id(variable) for variable in self.jaxpr.jaxpr.invars[arguments]}
+        for equation in self.jaxpr.eqns:
+            if any(id(variable) in reached for variable in equation.invars):
+                reached.update(id(variable) for variable in equation.outvars)
+        return tuple(id(variable) in reached for variable in self.jaxpr.jaxpr.outvars)
+
+
+def digest(functions: Sequence[Equations]) -> str:
+    """A hash of what these functions compute, constants included, however they were captured."""
+
+    def together(*arguments: Sequence[Any]) -> list[Any]:
+        pairs = zip(functions, arguments, strict=True)
+        return [jax.extend.core.jaxpr_as_fun(function.jaxpr)(*values) for function, values in pairs]
+
+    shapes = [[jax.ShapeDtypeStruct((), a.dtype) for a in f.jaxpr.in_avals] for f in functions]
+    text = jax.jit(together, keep_unused=True).lower(*shapes).as_text()
+    # The lowered text leaves out hand-written derivative rules.
+    rules = "".join(
+        str(jax.make_jaxpr(lambda *z, f=f: jax.jacfwd(lambda z: f(0, z, (), ()))(z))(*[0.0] * (len(s) - 1)))
+        for f, s in zip(functions, shapes, strict=True)
+        if "custom_jvp" in str(f.jaxpr)
+    )
+    return hashlib.sha256((text + rules).encode()).hexdigest()
+
+
+class _Named(dict[str, Any]):
+    """A dict of states, inputs or parameters that explains a missing key."""
+
+    role = kind = ""
+
+    def __missing__(self, name: str) -> Any:
+        raise GdsocError(f"In `{self.role}`: {unknown_name(self.kind, name, self)}")
+
+
+jax.tree_util.register_pytree_node(
+    _Named,
+    lambda named: (tuple(named.values()), tuple(named)),
+    lambda names, values: dict(zip(names, values, strict=True)),  # type: ignore[arg-type,return-value]
+)
+
+
+def trace(
+    role: str,
+    function: Callable[..., Any] | None,
+    signature: str,
+    names: Mapping[str, Sequence[str]],
+    *,
+    returns: str | Sequence[str] = "named",
+) -> Equations:
+    """Trace `function`, whose arguments are the letters of `signature`, such as "txup".
+
+    `returns` is "number", "named" (a dict with any keys) or the keys that it must have.
+    An absent function returns zero, or nothing.
+    """
+    found: list[str] = []
+
+    def flat(time: Any, *scalars: Any) -> list[Any]:
+        arguments: dict[str, Any] = {"t": time, "k": time}
+        values = iter(scalars)
+        for letter, kind in _KINDS.items():
+            named = arguments[letter] = _Named((name, next(values)) for name in names[letter])
+            named.role, named.kind = role, kind
+        if function is None:
+            result: Any = 0.0 if returns == "number" else {}
+        else:
+            result = function(*(arguments[letter] for letter in signature))
+        outputs = _outputs(role, result, returns)
+        found[:] = outputs
+        return [_scalar(role, name, value) for name, value in outputs.items()]
+
+    if function is not None and not callable(function):
+        raise GdsocError(f"`{role}` must be a function of ({', '.join(signature)}), not {function!r}.")
+    number = jax.ShapeDtypeStruct((), np.float64)
+    time = jax.ShapeDtypeStruct((), np.int64) if "k" in signature else number
+    try:
+        jaxpr = jax.make_jaxpr(flat)(time, *[number] * sum(len(names[letter]) for letter in _KINDS))
+    except GdsocError:
+        raise
+    except Exception as error:
+        raise _explain(role, signature, error) from error
+    return Equations(role, tuple(found), jaxpr)
+
+
+def _outputs(role: str, result: Any, returns: str | Sequence[str]) -> dict[str, Any]:
+    if returns == "number":
+        return {role: result}
+    if not isinstance(result, Mapping) or not all(isinstance(name, str) for name in result):
+        raise GdsocError(
+            f"`{role}` must return a dict from names to numbers, not {type(result).__name__}."
+        )
+    if returns == "named":
+        return dict(result)
+    problems = [f"no value for state {name!r}" for name in returns if name not in result]
+    problems += [f"{name!r}, which is not a state" for name in result if name not in returns]
+    if problems:
+        raise GdsocError(
+            f"`{role}` returns {' and '.join(problems)}. Return one value for each of "
+            f"{', '.join(returns)}."
+        )
+    return {name: result[name] for name in returns}
+
+
+def _scalar(role: str, name: str, value: Any) -> jax.Array:
+    label = f"`{role}`" if name == role else f"{name!r} in `{role}`"
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise GdsocError(f"{label} must be a number, not {type(value).__name__}.") from None
+    if array.size != 1 or jnp.iscomplexobj(array):
+        raise GdsocError(
+            f"{label} must be one real number, and it is {array.dtype} of shape {array.shape}. "
+            "Write the model for one scenario, with a name for each value."
+        )
+    return jax.lax.convert_element_type(array.reshape(()), np.float64)
+
+
+def _explain(role: str, signature: str, error: Exception) -> GdsocError:
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename != __file__ and "site-packages" not in frame.filename
+    ]
+    place = f" ({frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line})" if frames else ""
+    if isinstance(error, jax.errors.TracerBoolConversionError):
+        cause = (
+            "branches on a value with Python's `if`, `max`, `min`, `and` or `or`"
+            f"{place}. Use `jnp.where`, `jnp.maximum` or `jnp.minimum` from `jax.numpy`."
+        )
+    elif isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError) or isinstance(
+        error.__cause__, jax.errors.JAXTypeError
+    ):
+        cause = (
+            f"passes a value to NumPy, `math`, `float` or a list index{place}, which JAX cannot "
+            "differentiate. Use `jax.numpy`: `jnp.exp` for `np.exp`, `jnp.asarray(table)[k]` for "
+            "`table[k]`."
+        )
+    else:
+        cause = (
+            f"failed{place}: {type(error).__name__}: {error}. It is called as "
+            f"{role}({', '.join(signature)}), with x, u and p as dicts of numbers."
+        )
+    return GdsocError(f"`{role}` {cause}")

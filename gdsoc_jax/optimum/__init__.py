@@ -1,0 +1,1 @@
+"""Each scenario's optimum: integration, stage derivatives, condensing and the batched optimizer."""

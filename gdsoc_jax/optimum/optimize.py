@@ -1,0 +1,132 @@
+"""From scenarios to optima, a block at a time."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.errors import warn
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.process import Process, require_process
+from gdsoc_jax.model.scenarios import as_scenarios
+from gdsoc_jax.optimum.doubts import doubts_about
+from gdsoc_jax.optimum.nominal import Nominal, in_user_units, nominal_of
+from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.optimum.predictor import Predictor, fit_predictor
+from gdsoc_jax.optimum.solve import Found, keep_better, retry, solve
+from gdsoc_jax.optimum.status import Outcome
+from gdsoc_jax.runtime.capacity import require_memory
+from gdsoc_jax.runtime.progress import task
+
+
+def optimize(
+    process: Process, scenarios: Mapping[str, Any], *, store: str | os.PathLike[str] | None = None
+) -> Optima:
+    """Find every scenario's optimal inputs, with the Hessian and the gain there.
+
+    `scenarios` maps parameter names to arrays (N,) or (N, L); the others stay nominal.
+    With `store`, results go to that folder as they are finished, and the same call later resumes
+    or reopens it.
+    """
+    given = as_scenarios(require_process(process), scenarios)
+    moves, columns = process.signals.shape
+    each = moves * (columns + 2) // 2 + columns
+    length = process.signals.intervals if any(values.ndim == 2 for values in given.values()) else 1
+    require_memory(
+        float(given.count) * (length * len(process.parameters) + (0 if store else each)),
+        f"The optima of {given.count:,} scenarios",
+        "Use fewer scenarios or intervals" + ("." if store else ", or pass `store=` to keep them on disk."),
+    )
+    table = given.table(process)
+    nominal = nominal_of(process, table)
+    layout = _layout(nominal.model)
+    working = each + moves * nominal.model.limit_rows
+    block = int(np.clip(2 ** int(np.log2(max(2**22 // working, 1))), 4, 4096))
+    if store is None:
+        optima = Optima(process, given, (), nominal, {n: np.empty((given.count, *s), t) for n, (s, t) in layout.items()}, block)
+        _fill(optima, table, range(0, given.count, block), lambda start, values: _keep(optima, start, values))
+    else:
+        from gdsoc_jax.optimum.store import open_store
+
+        with open_store(store, nominal, table, layout, block) as opened:
+            optima = Optima(process, given, (), nominal, opened.columns, opened.block)
+            _fill(optima, table, opened.missing(), opened.write)
+    optima = dataclasses.replace(optima, warnings=doubts_about(optima))
+    warn(optima.warnings)
+    return optima
+
+
+def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray) -> Found:
+    """Solve from the predicted start and from each rival optimum, and rescue what fails."""
+    problem, rivals, rows = nominal.on(table), nominal.optima, np.arange(len(table))
+    found = solve(problem, *predictor.starts(table, rivals.v.shape[1]), predictor.steps)
+    for v, multipliers in zip(rivals.v[1:], rivals.multipliers[1:], strict=True):
+        start = (np.tile(row, (len(table), 1)) for row in (v, multipliers))
+        keep_better(found, rows, solve(problem, *start, predictor.steps))
+    retry(problem, found, nominal.starts, predictor.steps)
+    return found
+
+
+def _fill(optima: Optima, table: np.ndarray, starts: Any, write: Any) -> None:
+    if not len(starts):
+        return
+    nominal, block = optima._nominal, optima._block
+    left = sum(min(block, len(table) - start) for start in starts)
+    with task("Optimising", len(table), "scenarios", len(table) - left) as advance:
+        predictor = fit_predictor(nominal, table)
+        for start in starts:
+            found = solve_block(nominal, predictor, table[start : start + block])
+            write(start, _columns(nominal.model, found))
+            advance(len(found.v))
+
+
+def _keep(optima: Optima, start: int, values: dict[str, np.ndarray]) -> None:
+    for name, part in values.items():
+        optima._columns[name][start : start + len(part)] = part
+
+
+def _layout(model: Model) -> dict[str, tuple[tuple[int, ...], type]]:
+    """The shape for one scenario, and the type, of each column."""
+    signals, packing = model.signals, packing_of(model.signals)
+    return {
+        "inputs": ((signals.intervals, len(signals.inputs)), np.float64),
+        "measurements": ((signals.intervals, len(signals.measurements)), np.float64),
+        "cost": ((), np.float64),
+        "hessian": (packing.upper.shape, np.float64),
+        "gain": ((2 + len(packing.moved),), np.float64),
+        "multipliers": ((model.limit_rows,), np.float64),
+        "worst": ((len(model.limits),), np.float64),
+        "broken": ((len(model.limits),), np.bool_),
+        "outcome": ((), np.int8),
+        "steps": ((), np.int32),
+        "bounds_active": ((), np.bool_),
+        "positive_definite": ((), np.bool_),
+    }
+
+
+def _columns(model: Model, found: Found) -> dict[str, np.ndarray]:
+    lower, upper = model.signals.scaled_bounds
+    converged = found.outcome == Outcome.CONVERGED
+    definite = converged & found.definite
+    if len(rows := np.flatnonzero(converged & ~definite)):
+        scale = model.signals.move_scale
+        hessians = found.hessian[rows][:, packing_of(model.signals).symmetric] * np.outer(scale, scale)
+        values = np.linalg.eigvalsh(hessians)
+        definite[rows] = values[:, 0] > 1e-13 * values[:, -1]
+    return {
+        "inputs": in_user_units(model, found.v),
+        "measurements": found.measurements,
+        "cost": np.where(converged, found.cost, np.nan),
+        "hessian": found.hessian,
+        "gain": found.gain,
+        "multipliers": found.multipliers,
+        "worst": found.worst,
+        "broken": (found.outcome == Outcome.INFEASIBLE)[:, None] & found.broken,
+        "outcome": found.outcome,
+        "steps": found.steps * model.checks,
+        "bounds_active": ((found.v <= lower) | (found.v >= upper)).any(1),
+        "positive_definite": definite,
+    }

@@ -1,0 +1,124 @@
+"""Run whole batches, with given inputs or under a law, and judge the integration error."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.optimum import stage
+from gdsoc_jax.optimum.jets import Lanes
+from gdsoc_jax.runtime.chunks import chunk_width
+
+COST_TOLERANCE = 1e-6
+STATE_TOLERANCE = 3e-5
+
+Parameters = Float[Array, "interval parameter scenario"]
+
+
+class Rollout(NamedTuple):
+    """The scenario is the last axis of each."""
+
+    cost: Array
+    magnitude: Array
+    """The sum of the sizes of the cost's parts, which cancellation cannot shrink."""
+    states: Array
+    measurements: Array
+    inputs: Array
+    limits: Array
+    worst: Array
+    """The largest value of each named limit."""
+    notes: Any
+    """What the policy recorded at each interval."""
+
+
+def rollout(model: Model, policy: Callable[..., Any], memory: Any, p: Parameters, steps: Array) -> Rollout:
+    """Simulate; `policy(memory, k, state, p)` gives (memory, scaled inputs, a note to record)."""
+
+    def interval(carry: Any, now: tuple[Array, Lanes]) -> tuple[Any, Any]:
+        (state, memory), (k, p) = carry, now
+        memory, inputs, note = policy(memory, k, state, p)
+        z = jnp.concatenate([state, inputs])
+        step = _advance(model, k, z, p, steps)
+        measured = stage.observe(model, 0, k, z, p)[:, 0]
+        return (step.state, memory), (step, measured, inputs, note)
+
+    first = stage.start(model, p[0])
+    (last, _), (path, measured, inputs, notes) = jax.lax.scan(interval, (first, memory), (np.arange(len(p)), p))
+    ends = stage.finish(model, 0, last, p[-1])[:, 0]
+    states = jnp.concatenate([first[None], path.state])
+    worst = jnp.concatenate([ends[1:], path.worst.max(0)])
+    sound = jnp.isfinite(states).all((0, 1)) & jnp.isfinite(measured).all((0, 1)) & jnp.isfinite(worst).all(0)
+    cost = ends[0] + path.cost.sum((0, 1))
+    return Rollout(
+        cost=jnp.where(sound & jnp.isfinite(cost), cost, jnp.nan),
+        magnitude=jnp.abs(ends[0]) + jnp.abs(path.cost).sum((0, 1)),
+        states=states,
+        measurements=measured,
+        inputs=inputs,
+        limits=jnp.concatenate([ends[1:], path.limits.reshape(-1, p.shape[-1])]),
+        worst=worst,
+        notes=notes,
+    )
+
+
+def agree(coarse: Rollout, fine: Rollout, floor: Any) -> Array:
+    """Whether halving the step changed nothing that matters; arrays may be NumPy's or JAX's.
+
+    Where the cost is zero by cancellation, it is enough that the states agree to nine digits.
+    `floor` is a cost too small to matter.
+    """
+    xp: Any = np if isinstance(fine.cost, np.ndarray) else jnp
+    size = xp.abs(fine.states).max(0)
+    size = size + 1e-10 * size.max(0, initial=0.0) + 1e-300
+    drift = (xp.abs(coarse.states - fine.states).max(0) / size).max(0, initial=0.0)
+    change = xp.abs(coarse.cost - fine.cost)
+    exact = (drift <= 1e-9) & (change <= 1e-3 * fine.magnitude)
+    return (drift <= STATE_TOLERANCE) & ((change <= COST_TOLERANCE * fine.magnitude + floor) | exact)
+
+
+def most_steps(model: Model) -> int:
+    """Steps between check points beyond which refining is given up."""
+    if model.kind != "continuous":
+        return 1
+    return max((256 if model.solver == "implicit" else 1024) // model.checks, 32)
+
+
+def lane_width(model: Model, order: int) -> int:
+    """Scenarios in a chunk, for work with derivatives of this order."""
+    terms = stage.jets_of(model, order).terms
+    moves, columns = model.signals.shape
+    dense = moves * (columns + model.limit_rows) // 4 if order == 2 else columns
+    return chunk_width(8 * terms * (len(model.states) + 1) + dense, 128 if model.solver is None else 32)
+
+
+def per_interval(model: Model, table: np.ndarray) -> np.ndarray:
+    """A view of the parameter table with a row for every interval, so that one shape compiles."""
+    return np.broadcast_to(table, (len(table), model.signals.intervals, table.shape[2]))
+
+
+def lanes_last(array: Array) -> Array:
+    return jnp.moveaxis(array, 0, -1)
+
+
+def lanes_first(tree: Any) -> Any:
+    return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _advance(model: Model, k: Array, z: Lanes, p: Lanes, steps: Array) -> stage.Step:
+    """Values only. Its derivative in z is a stored Jacobian, so reverse mode suits any solver."""
+    return jax.tree.map(lambda jet: jet[:, 0], stage.advance(model, 0, k, z, p, steps))
+
+
+@_advance.defjvp
+def _advance_jvp(model: Model, values: Any, tangents: Any) -> tuple[stage.Step, stage.Step]:
+    step = stage.advance(model, 1, *values)
+    return (
+        jax.tree.map(lambda jet: jet[:, 0], step),
+        jax.tree.map(lambda jet: (jet[:, 1:] * tangents[1]).sum(1), step),
+    )

@@ -1,0 +1,43 @@
+"""A damped Newton method for the small systems of a steady process, one scenario at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from gdsoc_jax.runtime.linalg import inverse
+
+Vector = Float[Array, " unknown"]
+
+
+def find_root(residual: Callable[[Vector], Vector], guess: Vector, scale: Any) -> Vector:
+    """A root near `guess`, or NaN. It has derivatives by the implicit function theorem.
+
+    Progress is judged by the length of the next Newton step (Deuflhard's natural monotonicity
+    test) against |x| + `scale`, so the units of the residuals do not matter.
+    """
+
+    def solve(function: Callable[[Vector], Vector], start: Vector) -> Vector:
+        def iterate(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+            x, _, count = state
+            inverted = inverse(jax.jacfwd(function)(x))
+            step = -inverted @ function(x)
+            size = jnp.abs(x) + jnp.abs(step) + scale + 1e-300
+            length = jnp.linalg.norm(step / size)
+
+            def too_far(share: Array) -> Array:
+                after = inverted @ function(x + share * step)
+                better = jnp.linalg.norm(after / size) <= (1 - share / 4) * length
+                return ~better & (share > 1e-6) & (length > 1e-8)
+
+            return x + jax.lax.while_loop(too_far, lambda s: s / 2, 1.0) * step, length, count + 1
+
+        first = (start, jnp.array(jnp.inf), jnp.array(0))
+        x, length, _ = jax.lax.while_loop(lambda s: (s[1] > 1e-9) & (s[2] < 200), iterate, first)
+        return jnp.where(length <= 1e-9, x, jnp.nan)
+
+    return jax.lax.custom_root(
+        residual, guess, solve, lambda linear, b: inverse(jax.jacfwd(linear)(b)) @ b
+    )

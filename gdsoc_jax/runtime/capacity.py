@@ -1,0 +1,31 @@
+"""Size limits, checked before anything large is allocated."""
+
+import os
+
+import psutil
+
+from gdsoc_jax.errors import GdsocError
+
+MAX_MOVES = 2000
+MAX_DENSE_GAINS = 6000
+MEMORY_VARIABLE = "GDSOC_MEMORY_GIB"
+
+
+def memory_limit() -> float:
+    """Bytes that one result may take: half the machine's memory, unless the user says otherwise."""
+    text = os.environ.get(MEMORY_VARIABLE)
+    if text is None:
+        return psutil.virtual_memory().total / 2
+    try:
+        return float(text) * 2**30
+    except ValueError:
+        raise GdsocError(f"{MEMORY_VARIABLE} must be a number of GiB, not {text!r}.") from None
+
+
+def require_memory(floats: float, what: str, remedy: str) -> None:
+    """Refuse `what` if its `floats` float64 values would pass the memory limit."""
+    if 8 * floats > (limit := memory_limit()):
+        raise GdsocError(
+            f"{what} would take about {8 * floats / 2**30:,.3g} GiB of memory, and the limit is "
+            f"{limit / 2**30:,.3g} GiB. {remedy} {MEMORY_VARIABLE} sets another limit."
+        )

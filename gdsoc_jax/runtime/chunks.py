@@ -1,0 +1,131 @@
+"""Run a compiled function over any number of scenarios, in chunks of one fixed width.
+
+A fixed width means that a new N never recompiles. On one CPU device the chunks go to a thread
+pool, because XLA keeps work this small on one core. With several devices or processes, one call
+carries a chunk for each device. Either way a scenario meets the same arithmetic, and sums are
+formed chunk by chunk in order, so results do not depend on the hardware's shape.
+"""
+
+import collections
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from gdsoc_jax.runtime import kernels
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+Kernel = Callable[[Any, Any, Any], Any]
+
+
+def chunk_width(floats_each: int, most: int = 128) -> int:
+    """Scenarios in a chunk, given the floats that each works on: a power of two, kept in cache."""
+    on_cpu = jax.default_backend() == "cpu"
+    budget, most = (2**20, most) if on_cpu else (2**26, 32 * most)
+    return int(np.clip(2 ** int(np.log2(max(budget // max(floats_each, 1), 1))), 2, most))
+
+
+def map_rows(function: Kernel, static: Any, shared: Any, rows: Any, width: int) -> Any:
+    """`function(static, shared, rows)` for all rows; every array has the scenario first."""
+    count = len(jax.tree.leaves(rows)[0])
+    whole = None
+    for start, part in each_chunk(function, static, shared, rows, width):
+        if whole is None:
+            whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
+        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+            target[start : start + width] = source[: count - start]
+    return whole
+
+
+def sum_rows(function: Kernel, static: Any, shared: Any, rows: tuple[Any, ...], width: int) -> Any:
+    """The sum over chunks of `function(static, shared, (weight, *rows))`.
+
+    The first of `rows` is a weight for each row, which is zero on the rows that pad the last chunk.
+    Results carry a leading axis of length one, which the sum drops.
+    """
+    weight = np.concatenate([rows[0], np.zeros(-len(rows[0]) % width)])
+    total = None
+    for _, part in each_chunk(function, static, shared, (weight, *rows[1:]), width):
+        total = part if total is None else jax.tree.map(np.add, total, part)
+    return jax.tree.map(lambda a: a[0], total)
+
+
+def each_chunk(
+    function: Kernel, static: Any, shared: Any, rows: Any, width: int
+) -> Iterator[tuple[int, Any]]:
+    """Yield (first row, result) for each chunk in order. The last row pads the last chunk."""
+    count = min(len(leaf) for leaf in jax.tree.leaves(rows))
+    devices = jax.device_count()
+
+    def take(start: int) -> Any:
+        return jax.tree.map(lambda a: _padded(a, start, width * devices), rows)
+
+    if devices == 1:
+        executable = kernels.compiled(function, static, (shared, take(0)))
+        shared = jax.device_put(shared) if count > 4 * width else shared
+
+        def run(start: int) -> tuple[int, Any]:
+            return start, jax.tree.map(np.asarray, executable(shared, take(start)))
+
+        yield from in_order(run, range(0, count, width)) if count > width else [run(0)]
+        return
+
+    mesh = Mesh(np.array(jax.devices()), (kernels.AXIS,))
+    shared = _place(shared, NamedSharding(mesh, PartitionSpec()))
+    for start in range(0, count, width * devices):
+        placed = _place(take(start), NamedSharding(mesh, PartitionSpec(kernels.AXIS)))
+        result = _gather(kernels.compiled(function, static, (shared, placed), mesh)(shared, placed))
+        for device, first in enumerate(range(start, min(count, start + width * devices), width)):
+            yield first, jax.tree.map(lambda a, d=device: np.split(a, devices)[d], result)
+
+
+def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map(work, items)` on all cores, with few results waiting. `work` must not call this."""
+    pending: collections.deque[Future[Result]] = collections.deque()
+    for item in items:
+        pending.append(_pool().submit(work, item))
+        if len(pending) > 2 * _cores():
+            yield pending.popleft().result()
+    while pending:
+        yield pending.popleft().result()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_cores(), thread_name_prefix="gdsoc")
+
+
+def _padded(array: np.ndarray, start: int, width: int) -> np.ndarray:
+    part = array[start : start + width]
+    if len(part) < width:
+        part = np.concatenate([part, np.broadcast_to(array[-1], (width - len(part), *array.shape[1:]))])
+    return part
+
+
+def _place(tree: Any, sharding: NamedSharding) -> Any:
+    """Every process holds the same host arrays, and gives its own devices their part."""
+    return jax.tree.map(
+        lambda a: jax.make_array_from_callback(np.shape(a), sharding, np.asarray(a).__getitem__), tree
+    )
+
+
+def _gather(tree: Any) -> Any:
+    if jax.process_count() == 1:
+        return jax.tree.map(np.asarray, tree)
+    from jax.experimental import multihost_utils
+
+    # One at a time: collectives that overlap can pair up wrongly between processes.
+    return jax.tree.map(
+        lambda a: multihost_utils.process_allgather(a, tiled=True) if a.size else np.empty(a.shape, a.dtype),
+        tree,
+    )

@@ -1,0 +1,143 @@
+"""Compile each function once for each model and shape, and optionally keep the result on disk.
+
+JAX's own persistent cache skips compiling but not tracing, which is half of a cold start here.
+So the key is formed before tracing, from the `repr` of the static argument (which for a model
+holds a digest of its equations), the shapes, this package's source and the machine.
+"""
+
+import collections
+import contextlib
+import functools
+import hashlib
+import importlib.metadata
+import os
+import pickle
+import platform
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.sharding import Mesh, PartitionSpec
+
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.runtime.files import write_atomically
+
+AXIS = "scenario"
+_KEPT_IN_MEMORY = 192
+_KEPT_ON_DISK = 400
+# Scenarios fill the vector lanes, so the widest registers pay; XLA ignores this on other CPUs.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+_compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
+_building: dict[Any, threading.Lock] = {}
+_lock = threading.Lock()
+_folder: Path | None = None
+
+
+def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code in `folder`, so that later programs start fast. Returns the folder.
+
+    The default is `$GDSOC_CACHE`, or else the user's cache folder. The files are machine code:
+    use a folder that only you can write to. Deleting them is always safe.
+    """
+    import platformdirs
+
+    global _folder
+    _folder = Path(folder or os.environ.get("GDSOC_CACHE") or platformdirs.user_cache_dir("gdsoc-jax"))
+    return _folder
+
+
+def call(function: Callable[..., Any], static: Any, *arguments: Any) -> Any:
+    """`function(static, *arguments)`, compiled, with NumPy arrays out."""
+    return jax.tree.map(np.asarray, compiled(function, static, arguments)(*arguments))
+
+
+def compiled(
+    function: Callable[..., Any], static: Any, arguments: tuple[Any, ...], mesh: Mesh | None = None
+) -> Callable[..., Any]:
+    """The executable for `function(static, *arguments)`; `static` has a `repr` that identifies it.
+
+    With a `mesh`, the arguments are (shared, rows), and rows and results are split over its devices.
+    """
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes = tuple((np.shape(leaf), str(jax.numpy.result_type(leaf))) for leaf in leaves)
+    key = (function.__module__, function.__qualname__, repr(static), str(tree), shapes, mesh)
+    with _lock:
+        building = _building.setdefault(key, threading.Lock())
+    with building:
+        executable = _compiled.get(key)
+        if executable is None:
+            executable = _load_or_build(key, functools.partial(function, static), arguments, mesh)
+    with _lock:
+        _compiled[key] = executable
+        _compiled.move_to_end(key)
+        if len(_compiled) > _KEPT_IN_MEMORY:
+            _building.pop(_compiled.popitem(last=False)[0], None)
+    return executable
+
+
+def _load_or_build(
+    key: Any, function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Mesh | None
+) -> Any:
+    file = None
+    if _folder is not None and jax.device_count() == 1:
+        file = _folder / f"{hashlib.sha256(repr((key, _installation())).encode()).hexdigest()}.kernel"
+        # A file that is missing, damaged or unusable here only means compiling again.
+        with contextlib.suppress(Exception):
+            return _load(file)
+    if mesh is not None:
+        split = PartitionSpec(AXIS)
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    executable = jax.jit(function).lower(*arguments).compile(dict(options))
+    if file is not None:
+        # Code with host callbacks cannot be saved, and a read-only folder must not stop a study.
+        with contextlib.suppress(GdsocError, OSError, ValueError, TypeError, AttributeError, pickle.PickleError):
+            _save(file, executable)
+    return executable
+
+
+def _load(file: Path) -> Any:
+    content = file.read_bytes()
+    if hashlib.sha256(content[32:]).digest() != content[:32]:
+        raise ValueError("damaged")
+    _start_linear_algebra()
+    executable = serialize_executable.deserialize_and_load(*pickle.loads(content[32:]))
+    with contextlib.suppress(OSError):
+        file.touch()
+    return executable
+
+
+def _save(file: Path, executable: Any) -> None:
+    content = pickle.dumps(serialize_executable.serialize(executable))
+    file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    write_atomically(file, hashlib.sha256(content).digest() + content)
+    by_age = sorted(file.parent.glob("*.kernel"), key=lambda other: other.stat().st_mtime)
+    for old in by_age[:-_KEPT_ON_DISK]:
+        old.unlink(missing_ok=True)
+
+
+@functools.cache
+def _start_linear_algebra() -> None:
+    """JAX binds LAPACK when it first lowers a call to it, which loading an executable skips."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))
+
+
+@functools.cache
+def _installation() -> str:
+    """Everything besides the key that decides what machine code comes out."""
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    libraries = ("jax", "jaxlib", "diffrax", "optax", "optimistix", "equinox", "lineax")
+    facts = [importlib.metadata.version(name) for name in libraries]
+    facts += [platform.machine(), platform.python_version(), jax.devices()[0].device_kind]
+    facts += [f"{name}={value}" for name, value in sorted(os.environ.items()) if name[:4] in ("XLA_", "JAX_")]
+    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
+    return repr((digest.hexdigest(), facts, features))
