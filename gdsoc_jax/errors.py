@@ -38,7 +38,9 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> GdsocError:
     folded = {choice.casefold(): choice for choice in choices}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     hint = f" Did you mean {folded[near[0]]!r}?" if near else ""
-    return GdsocError(f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}.")
+    return GdsocError(
+        f"Unknown {what} {name!r}.{hint} Choose from: {', '.join(choices) or 'none'}."
+    )
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -37,7 +37,9 @@ class Process:
             if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
                 raise GdsocError(f"`{field}` must be a dict keyed by name, not {value!r}.")
             self._set(field, dict(value))
-        self._set("parameters", {n: _number(f"Parameter {n!r}", v) for n, v in self.parameters.items()})
+        self._set(
+            "parameters", {n: _number(f"Parameter {n!r}", v) for n, v in self.parameters.items()}
+        )
         self._set("inputs", {name: _bounds(name, pair) for name, pair in self.inputs.items()})
         self._set("noise", {n: _number(f"The noise of {n!r}", v) for n, v in self.noise.items()})
         if not self.inputs:
@@ -157,7 +159,9 @@ class BatchProcess(Process):
                 "and not both."
             )
         if self.terminal_cost is None and self.running_cost is None:
-            raise GdsocError("There is nothing to minimise. Give `terminal_cost` or `running_cost`.")
+            raise GdsocError(
+                "There is nothing to minimise. Give `terminal_cost` or `running_cost`."
+            )
         if self.dynamics is not None or self.duration is not None:
             _positive("`duration`", self.duration)
         for field in ("steps", "path_checks"):
@@ -186,7 +190,9 @@ class BatchProcess(Process):
         if not initial.names:
             raise GdsocError("`initial_state` returns no states. Return a dict of at least one.")
         of_state = functools.partial(trace, names={**names, "x": initial.names})
-        of_move = functools.partial(trace, names={**names, "x": initial.names, "u": tuple(self.inputs)})
+        of_move = functools.partial(
+            trace, names={**names, "x": initial.names, "u": tuple(self.inputs)}
+        )
         continuous = self.dynamics is not None
         role, time = ("dynamics", "t") if continuous else ("transition", "k")
         measure = of_move("measure", self.measure, time + "xp")
@@ -194,10 +200,14 @@ class BatchProcess(Process):
         ends = of_state("terminal_constraints", self.terminal_constraints, "xp")
         paths = of_move("path_constraints", self.path_constraints, time + "xup")
         for name in set(ends.names) & set(paths.names):
-            raise GdsocError(f"{name!r} names both a terminal and a path limit. Rename one of them.")
+            raise GdsocError(
+                f"{name!r} names both a terminal and a path limit. Rename one of them."
+            )
         return Model(
             kind="continuous" if continuous else "discrete",
-            signals=self._signals(measure.names, self.intervals, float(self.duration or self.intervals)),
+            signals=self._signals(
+                measure.names, self.intervals, float(self.duration or self.intervals)
+            ),
             parameters=names["p"],
             initial=initial,
             advance=of_move(role, getattr(self, role), time + "xup", returns=initial.names),
@@ -251,7 +261,9 @@ def require_process(value: object) -> Process:
     """`value`, refused unless it is a process."""
     if not isinstance(value, Process):
         hint = " Call it: add ()." if callable(value) else ""
-        raise GdsocError(f"Expected a BatchProcess or a SteadyProcess, not {type(value).__name__}.{hint}")
+        raise GdsocError(
+            f"Expected a BatchProcess or a SteadyProcess, not {type(value).__name__}.{hint}"
+        )
     return value
 
 
@@ -274,7 +286,9 @@ def _bounds(name: str, pair: Any) -> tuple[float, float]:
     try:
         lower, upper = pair
     except (TypeError, ValueError):
-        raise GdsocError(f"Input {name!r} needs its bounds as (lower, upper), not {pair!r}.") from None
+        raise GdsocError(
+            f"Input {name!r} needs its bounds as (lower, upper), not {pair!r}."
+        ) from None
     lower, upper = (_number(f"Each bound of input {name!r}", bound) for bound in (lower, upper))
     if lower >= upper:
         raise GdsocError(

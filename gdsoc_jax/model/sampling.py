@@ -46,10 +46,14 @@ class Uniform(Distribution):
                 )
             return nominal + half * (2 * share - 1)
         if self.relative is not None:
-            raise GdsocError(f"Give the range of {name!r} as `low` and `high`, or `relative`, not both.")
+            raise GdsocError(
+                f"Give the range of {name!r} as `low` and `high`, or `relative`, not both."
+            )
         low, high = _finite(name, "low", self.low), _finite(name, "high", self.high)
         if low > high:
-            raise GdsocError(f"The range of {name!r} is reversed: ({low}, {high}). Give (low, high).")
+            raise GdsocError(
+                f"The range of {name!r} is reversed: ({low}, {high}). Give (low, high)."
+            )
         return low + (high - low) * share
 
 
@@ -64,8 +68,14 @@ class Normal(Distribution):
     def quantile(self, share: np.ndarray, name: str, nominal: float) -> np.ndarray:
         mean = nominal if self.mean is None else _finite(name, "mean", self.mean)
         if (self.std is None) == (self.relative is None):
-            raise GdsocError(f"Give the normal distribution of {name!r} either `std` or `relative`.")
-        std = _share_of(name, self.relative, mean) if self.std is None else _width(name, "std", self.std)
+            raise GdsocError(
+                f"Give the normal distribution of {name!r} either `std` or `relative`."
+            )
+        std = (
+            _share_of(name, self.relative, mean)
+            if self.std is None
+            else _width(name, "std", self.std)
+        )
         return mean + std * _standard_normal(share)
 
 
@@ -84,7 +94,12 @@ class LogNormal(Distribution):
 
 
 def sample(
-    process: Process, uncertainty: Mapping[str, Any], n: int, seed: int = 0, *, method: str = "random"
+    process: Process,
+    uncertainty: Mapping[str, Any],
+    n: int,
+    seed: int = 0,
+    *,
+    method: str = "random",
 ) -> Scenarios:
     """Draw `n` scenarios. `method` is "random", "lhs" (Latin hypercube) or "sobol".
 
@@ -95,12 +110,18 @@ def sample(
     if method not in SAMPLERS:
         raise unknown_name("sampling method", method, SAMPLERS)
     if not isinstance(uncertainty, Mapping):
-        raise GdsocError(f'`uncertainty` must be a dict such as {{"k1": 0.2}}, not {uncertainty!r}.')
+        raise GdsocError(
+            f'`uncertainty` must be a dict such as {{"k1": 0.2}}, not {uncertainty!r}.'
+        )
     for name in uncertainty:
         if name not in process.parameters:
             raise unknown_name("parameter", name, process.parameters)
     # The process's order, so that the order of the user's dict does not change the draw.
-    known = {name: _distribution(name, uncertainty[name]) for name in process.parameters if name in uncertainty}
+    known = {
+        name: _distribution(name, uncertainty[name])
+        for name in process.parameters
+        if name in uncertainty
+    }
     random = np.random.default_rng(whole_number("seed", seed, 0))
     return _draw(process, known, whole_number("n", n, 1), random, method)
 
@@ -116,10 +137,14 @@ def _draw(
     require_memory(2 * count * max(sum(widths), 1), f"{count:,} scenarios", "Draw fewer.")
     shares = np.split(_unit_cube(count, sum(widths), random, method), np.cumsum(widths), axis=1)
     columns = {
-        name: each.quantile(share if each.per_interval else share[:, 0], name, process.parameters[name])
+        name: each.quantile(
+            share if each.per_interval else share[:, 0], name, process.parameters[name]
+        )
         for (name, each), share in zip(known.items(), shares, strict=False)
     }
-    return as_scenarios(process, Scenarios(columns, count, redraw=functools.partial(_draw, process, known)))
+    return as_scenarios(
+        process, Scenarios(columns, count, redraw=functools.partial(_draw, process, known))
+    )
 
 
 def _unit_cube(count: int, size: int, random: np.random.Generator, method: str) -> np.ndarray:
@@ -156,13 +181,17 @@ def _standard_normal(share: np.ndarray) -> np.ndarray:
 
 def _finite(name: str, what: str, value: Any) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
-        raise GdsocError(f"In the uncertainty of {name!r}, `{what}` must be a finite number, not {value!r}.")
+        raise GdsocError(
+            f"In the uncertainty of {name!r}, `{what}` must be a finite number, not {value!r}."
+        )
     return float(value)
 
 
 def _width(name: str, what: str, value: Any) -> float:
     if _finite(name, what, value) < 0:
-        raise GdsocError(f"In the uncertainty of {name!r}, `{what}` is negative ({value}). Give zero or more.")
+        raise GdsocError(
+            f"In the uncertainty of {name!r}, `{what}` is negative ({value}). Give zero or more."
+        )
     return float(value)
 
 

@@ -35,7 +35,7 @@ class Scenarios(Mapping[str, np.ndarray]):
     def take(self, rows: slice | np.ndarray) -> "Scenarios":
         """The scenarios in these rows."""
         columns = {name: values[rows] for name, values in self.items()}
-        count = len(range(self.count)[rows]) if isinstance(rows, slice) else len(np.arange(self.count)[rows])
+        count = len(np.broadcast_to(0, self.count)[rows])
         return dataclasses.replace(self, columns=columns, count=count)
 
     def table(self, process: Process) -> np.ndarray:
@@ -57,7 +57,9 @@ def as_scenarios(process: Process, given: Any) -> Scenarios:
     columns = {name: _column(process, name, given[name]) for name in list(given.keys())}
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) > 1:
-        raise GdsocError(f"Each parameter needs a value for every scenario, but the lengths are {lengths}.")
+        raise GdsocError(
+            f"Each parameter needs a value for every scenario, but the lengths are {lengths}."
+        )
     if isinstance(given, Scenarios):
         return dataclasses.replace(given, columns=columns)
     return Scenarios(columns, max(lengths.values(), default=1))

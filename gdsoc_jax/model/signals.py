@@ -110,5 +110,7 @@ class Signals:
 
     def _interval(self, k: int) -> int:
         if whole_number("k", k, 0) >= self.intervals:
-            raise GdsocError(f"Interval {k} is past the end: they run from 0 to {self.intervals - 1}.")
+            raise GdsocError(
+                f"Interval {k} is past the end: they run from 0 to {self.intervals - 1}."
+            )
         return int(k)

@@ -48,7 +48,11 @@ def digest(functions: Sequence[Equations]) -> str:
     text = jax.jit(together, keep_unused=True).lower(*shapes).as_text()
     # The lowered text leaves out hand-written derivative rules.
     rules = "".join(
-        str(jax.make_jaxpr(lambda *z, f=f: jax.jacfwd(lambda z: f(0, z, (), ()))(z))(*[0.0] * (len(s) - 1)))
+        str(
+            jax.make_jaxpr(lambda *z, f=f: jax.jacfwd(lambda z: f(0, z, (), ()))(z))(
+                *[0.0] * (len(s) - 1)
+            )
+        )
         for f, s in zip(functions, shapes, strict=True)
         if "custom_jvp" in str(f.jaxpr)
     )
@@ -101,7 +105,9 @@ def trace(
         return [_scalar(role, name, value) for name, value in outputs.items()]
 
     if function is not None and not callable(function):
-        raise GdsocError(f"`{role}` must be a function of ({', '.join(signature)}), not {function!r}.")
+        raise GdsocError(
+            f"`{role}` must be a function of ({', '.join(signature)}), not {function!r}."
+        )
     number = jax.ShapeDtypeStruct((), np.float64)
     time = jax.ShapeDtypeStruct((), np.int64) if "k" in signature else number
     try:
@@ -152,7 +158,9 @@ def _explain(role: str, signature: str, error: Exception) -> GdsocError:
         for frame in traceback.extract_tb(error.__traceback__)
         if frame.filename != __file__ and "site-packages" not in frame.filename
     ]
-    place = f" ({frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line})" if frames else ""
+    place = (
+        f" ({frames[-1].filename}, line {frames[-1].lineno}: {frames[-1].line})" if frames else ""
+    )
     if isinstance(error, jax.errors.TracerBoolConversionError):
         cause = (
             "branches on a value with Python's `if`, `max`, `min`, `and` or `or`"

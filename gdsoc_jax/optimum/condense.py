@@ -30,7 +30,9 @@ class Derivatives(NamedTuple):
     normals: Float[Array, "limit move scenario"]
 
 
-def condense(model: Model, v: Lanes, multipliers: Lanes, p: Parameters, steps: Array) -> Derivatives:
+def condense(
+    model: Model, v: Lanes, multipliers: Lanes, p: Parameters, steps: Array
+) -> Derivatives:
     """All derivatives at scaled inputs `v`."""
     jets, size = stage.jets_of(model, 2), stage.carried(model)
     intervals, (moves, lanes) = len(p), v.shape
@@ -45,9 +47,13 @@ def condense(model: Model, v: Lanes, multipliers: Lanes, p: Parameters, steps: A
 
     def backward(carry: tuple[Array, Array], now: Any) -> tuple[Any, Any]:
         (adjoint, curvature), (outputs, prices) = carry, now
-        weighted = (jnp.concatenate([adjoint, jnp.ones((1, lanes)), prices])[:, None] * outputs).sum(0)
+        weighted = (
+            jnp.concatenate([adjoint, jnp.ones((1, lanes)), prices])[:, None] * outputs
+        ).sum(0)
         jacobian = jets.jacobian(outputs[:size])
-        total = jets.hessian(weighted) + _product(jacobian.swapaxes(0, 1), _product(curvature, jacobian))
+        total = jets.hessian(weighted) + _product(
+            jacobian.swapaxes(0, 1), _product(curvature, jacobian)
+        )
         slope = jets.jacobian(weighted)
         return (slope[:size], total[:size, :size]), (slope[size:], total[size:])
 
@@ -55,9 +61,15 @@ def condense(model: Model, v: Lanes, multipliers: Lanes, p: Parameters, steps: A
         jacobian, observed, row, selector = now
 
         def of_moves(matrix: Array, share: float = 1.0) -> Array:
-            return _product(matrix[:, :size], sensitivity) + share * _product(matrix[:, size:], selector[..., None])
+            return _product(matrix[:, :size], sensitivity) + share * _product(
+                matrix[:, size:], selector[..., None]
+            )
 
-        return of_moves(jacobian[:size]), (of_moves(row, 0.5), of_moves(observed), of_moves(jacobian[size + 1 :]))
+        return of_moves(jacobian[:size]), (
+            of_moves(row, 0.5),
+            of_moves(observed),
+            of_moves(jacobian[size + 1 :]),
+        )
 
     each = (np.arange(intervals), v.reshape(intervals, -1, lanes), p)
     last, (outputs, observed) = jax.lax.scan(forward, stage.start(model, p[0]), each)
@@ -71,7 +83,9 @@ def condense(model: Model, v: Lanes, multipliers: Lanes, p: Parameters, steps: A
         spread, jnp.zeros((size, moves, lanes)), (jets.jacobian(outputs), observed, rows, selectors)
     )
     half = half.reshape(moves, moves, lanes)
-    normals = jnp.concatenate([_product(end_jets.jacobian(ends[1:]), sensitivity), normals.reshape(-1, moves, lanes)])
+    normals = jnp.concatenate(
+        [_product(end_jets.jacobian(ends[1:]), sensitivity), normals.reshape(-1, moves, lanes)]
+    )
     return Derivatives(
         cost=ends[0, 0] + outputs[:, size, 0].sum(0),
         gradient=slope.reshape(moves, lanes) - (multipliers[:, None] * normals).sum(0),

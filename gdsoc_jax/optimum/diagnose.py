@@ -26,7 +26,12 @@ def where_it_fails(model: Model, inputs: np.ndarray, table: np.ndarray) -> str:
     for derivatives in (False, True):
         try:
             with np.errstate(all="ignore"):
-                _walk(model, inputs, np.broadcast_to(table, (len(inputs), table.shape[1])), derivatives)
+                _walk(
+                    model,
+                    inputs,
+                    np.broadcast_to(table, (len(inputs), table.shape[1])),
+                    derivatives,
+                )
         except _Located as located:
             return str(located)
     return "the states grow without bound or change too fast for the integrator"
@@ -39,7 +44,12 @@ def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool
     initial, advance, measure, path, terminal, ends = (
         _watched(model, equations, derivatives)
         for equations in (
-            model.initial, model.advance, model.measure, model.path_limits, model.terminal, model.terminal_limits
+            model.initial,
+            model.advance,
+            model.measure,
+            model.path_limits,
+            model.terminal,
+            model.terminal_limits,
         )
     )
     running = _watched(model, model.running or model.path_limits, derivatives)
@@ -63,7 +73,9 @@ def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool
         measure(t, x, u, p)
         if model.kind == "continuous":
             span = (t, time_of(model, k + 1))
-            x = solve_ivp(rates, span, x, "LSODA", rtol=1e-7, atol=1e-10 * np.abs(x) + 1e-14).y[:, -1]
+            x = solve_ivp(rates, span, x, "LSODA", rtol=1e-7, atol=1e-10 * np.abs(x) + 1e-14).y[
+                :, -1
+            ]
         else:
             x = rates(t, x)
     if model.kind != "steady":
@@ -82,7 +94,9 @@ def _watched(model: Model, equations: Equations, derivatives: bool) -> Callable[
 
         z = jnp.concatenate([x, u])
         curved = derivatives and len(z) and equations.names
-        return of_point(z), jax.jacfwd(jax.jacfwd(of_point))(z).sum((1, 2)) if curved else of_point(z)
+        return of_point(z), jax.jacfwd(jax.jacfwd(of_point))(z).sum((1, 2)) if curved else of_point(
+            z
+        )
 
     calls = 0
 
@@ -95,11 +109,15 @@ def _watched(model: Model, equations: Equations, derivatives: bool) -> Callable[
             index = int(bad.argmax())
             gives = "NaN" if np.isnan(probe[index]) else "infinity"
             cause = "has no finite derivative" if derivatives else f"gives {gives}"
-            name = "" if equations.names == (equations.role,) else f" for {equations.names[index]!r}"
+            name = (
+                "" if equations.names == (equations.role,) else f" for {equations.names[index]!r}"
+            )
             what = cause + name if bad.any() else "changes too fast to follow"
             when = "" if t is None else f" at t = {t:.6g}"
             known = _listed(model.states[: len(x)] + model.signals.inputs[: len(u)], [*x, *u])
-            raise _Located(f"`{equations.role}` {what}{when}, with {known or _listed(model.parameters, p)}")
+            raise _Located(
+                f"`{equations.role}` {what}{when}, with {known or _listed(model.parameters, p)}"
+            )
         return result
 
     return watched

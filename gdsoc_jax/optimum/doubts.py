@@ -40,9 +40,13 @@ def _failures(optima: Optima) -> list[str]:
             remedy = "Guard that expression, or narrow the uncertainty or the bounds."
         elif outcome == Outcome.INFEASIBLE:
             counts = optima._read("broken")[rows].sum(0)
-            limits = ", ".join(f"{name!r} in {n}" for name, n in zip(model.limits, counts, strict=True) if n)
+            limits = ", ".join(
+                f"{name!r} in {n}" for name, n in zip(model.limits, counts, strict=True) if n
+            )
             what = f"are infeasible: no inputs were found that meet {limits}"
-            remedy = "No law can keep those batches within the limits: loosen them or widen the bounds."
+            remedy = (
+                "No law can keep those batches within the limits: loosen them or widen the bounds."
+            )
         else:
             what, remedy = _FAILURES[outcome]
         messages.append(f"{len(rows)} of {len(optima)} scenarios {what} ({first}). {remedy}")
@@ -57,7 +61,9 @@ def _assumptions(optima: Optima) -> list[str]:
             "model ignores bounds, so trust simulated losses over predicted ones; `refine` trains "
             "with the bounds in place."
         )
-    if (count := int((optima.converged & ~optima.positive_definite).sum())) and not optima._nominal.model.limits:
+    if (
+        count := int((optima.converged & ~optima.positive_definite).sum())
+    ) and not optima._nominal.model.limits:
         messages.append(
             f"The Hessian is not positive definite in {count} of {total} scenarios: the cost is flat "
             "or curves down in some direction of the inputs. Designs count no loss in those "

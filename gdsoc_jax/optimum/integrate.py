@@ -53,7 +53,9 @@ def integrate(
         return y, memory, jnp.where((now[:, :1] > worst[:, :1]) | jnp.isnan(now[:, :1]), now, worst)
 
     memory = solver.init(term, mesh(0), mesh(1), state, None)
-    state, _, worst = jax.lax.fori_loop(0, steps, step, (state, memory, watch(inside(mesh(0)), state)))
+    state, _, worst = jax.lax.fori_loop(
+        0, steps, step, (state, memory, watch(inside(mesh(0)), state))
+    )
     return state, worst
 
 

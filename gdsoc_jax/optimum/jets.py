@@ -30,9 +30,13 @@ class Jets:
     def seed(self, z: Lanes) -> Jet:
         """The jet of the independent variables themselves."""
         unit = np.eye(self.size, self.terms - 1)[:, :, None]
-        return jnp.concatenate([z[:, None], jnp.broadcast_to(unit, (*unit.shape[:2], z.shape[1]))], 1)
+        return jnp.concatenate(
+            [z[:, None], jnp.broadcast_to(unit, (*unit.shape[:2], z.shape[1]))], 1
+        )
 
-    def push(self, function: Callable[[Any, Any], Sequence[Any]], z: Sequence[Array], p: Lanes) -> Jet:
+    def push(
+        self, function: Callable[[Any, Any], Sequence[Any]], z: Sequence[Array], p: Lanes
+    ) -> Jet:
         """The jet of `function(z, p)`, which is written for one scenario, from the jets of z."""
         lanes = p.shape[1]
 
@@ -50,15 +54,21 @@ class Jets:
         if self.order >= 1:
             parts.append(jax.vmap(lambda direction: slope(point, direction))(first))
         if self.order == 2:
-            left, right = (tuple(row[index] for row in first) for index in np.triu_indices(self.size))
+            left, right = (
+                tuple(row[index] for row in first) for index in np.triu_indices(self.size)
+            )
             second = tuple(row[1 + self.size :] for row in z)
-            parts.append(jax.vmap(lambda a, b, c: jax.jvp(slope, (point, a), (b, c))[1])(left, right, second))
+            parts.append(
+                jax.vmap(lambda a, b, c: jax.jvp(slope, (point, a), (b, c))[1])(left, right, second)
+            )
         return jnp.stack([jnp.concatenate(terms) for terms in zip(*parts, strict=True)])
 
     def jacobian(self, jet: Jet) -> Float[Array, "output direction scenario"]:
         return jet[..., 1 : 1 + self.size, :]
 
-    def hessian(self, terms: Float[Array, "term scenario"]) -> Float[Array, "direction direction scenario"]:
+    def hessian(
+        self, terms: Float[Array, "term scenario"]
+    ) -> Float[Array, "direction direction scenario"]:
         return terms[1 + self.size + symmetric_index(self.size)]
 
 

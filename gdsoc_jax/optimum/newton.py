@@ -58,7 +58,15 @@ def minimise(problem: Problem, v: np.ndarray, multipliers: np.ndarray, steps: in
     """Each scenario's local optimum from its own start, with the Hessian and gain there."""
     count = len(v)
     v = np.clip(v, *problem.model.signals.scaled_bounds)
-    search = _Search(np.arange(count), v, v, multipliers, 0 * multipliers, np.full(count, 0.25), np.zeros(count, bool))
+    search = _Search(
+        np.arange(count),
+        v,
+        v,
+        multipliers,
+        0 * multipliers,
+        np.full(count, 0.25),
+        np.zeros(count, bool),
+    )
     solution = None
     for round_ in range(MAX_ROUNDS):
         here = problem.take(search.row)
@@ -80,18 +88,29 @@ def minimise(problem: Problem, v: np.ndarray, multipliers: np.ndarray, steps: in
     return solution
 
 
-def _advance(problem: Problem, search: _Search, at: Expansion, steps: int) -> tuple[_Search, np.ndarray, np.ndarray, np.ndarray]:
+def _advance(
+    problem: Problem, search: _Search, at: Expansion, steps: int
+) -> tuple[_Search, np.ndarray, np.ndarray, np.ndarray]:
     """One round: the new state, the broken limits and the outcome if it is the last, and whether it is."""
     curvature = at.curvature + 1e-300
     direction = _direction(problem.model, search, at)
     step, multipliers, _, saddle, unit = direction
     prices = multipliers * unit / curvature[:, None]
-    wanted = np.minimum(1.5 * prices + 0.1 * prices.max(1, initial=0, keepdims=True) + 1e-3, PENALTY)
+    wanted = np.minimum(
+        1.5 * prices + 0.1 * prices.max(1, initial=0, keepdims=True) + 1e-3, PENALTY
+    )
     wanted *= curvature[:, None] / unit
-    weights = np.where(prices > 0.99 * PENALTY, wanted, np.maximum(wanted, (wanted + search.weights) / 2))
+    weights = np.where(
+        prices > 0.99 * PENALTY, wanted, np.maximum(wanted, (wanted + search.weights) / 2)
+    )
     after = at.limits + np.einsum("slm,sm->sl", at.normals, step)
     penalty = _penalty(weights, at.limits)
-    promised = penalty - _penalty(weights, after) - np.einsum("sm,sm->s", at.gradient, step) - direction.curvature / 2
+    promised = (
+        penalty
+        - _penalty(weights, after)
+        - np.einsum("sm,sm->s", at.gradient, step)
+        - direction.curvature / 2
+    )
 
     size = problem.cost_scale or np.minimum(curvature, np.abs(at.cost))
     tolerance = TOLERANCE * size + 1e-23 * curvature + 1e-9 * _penalty(weights, after)
@@ -99,26 +118,39 @@ def _advance(problem: Problem, search: _Search, at: Expansion, steps: int) -> tu
     # A step that the box cut short promises less than the whole way would.
     reach = np.where(length > 0.99 * search.radius, np.minimum(search.radius, 1), 1)
     stationary = at.finite & ((np.abs(promised) <= tolerance * reach) | (length <= 1e-12 * reach))
-    priced = np.abs((multipliers - search.multipliers) * unit).sum(1) <= 1e-5 * (multipliers * unit).sum(1)
+    priced = np.abs((multipliers - search.multipliers) * unit).sum(1) <= 1e-5 * (
+        multipliers * unit
+    ).sum(1)
     done = stationary & (priced | search.settled)
 
     moving = at.finite & ~stationary
     noise = 1e-14 * (np.abs(at.cost) + penalty + np.minimum(curvature, 1e6 * np.abs(at.cost)))
-    share, step = _line_search(problem, search, at, direction, moving, weights, promised, noise, steps)
+    share, step = _line_search(
+        problem, search, at, direction, moving, weights, promised, noise, steps
+    )
     lower, upper = problem.model.signals.scaled_bounds
     v = search.v + share[:, None] * step
-    v = np.where(v - lower < 1e-14 * np.abs(search.v - lower), lower, np.where(upper - v < 1e-14 * np.abs(upper - search.v), upper, v))
+    v = np.where(
+        v - lower < 1e-14 * np.abs(search.v - lower),
+        lower,
+        np.where(upper - v < 1e-14 * np.abs(upper - search.v), upper, v),
+    )
     # Values were finite here but derivatives were not, as at a square root's zero: step back.
     v = np.where(at.finite[:, None], np.clip(v, lower, upper), (search.v + search.previous) / 2)
     stuck = np.where(at.finite, share == 0, np.abs(v - search.previous).max(1) < 1e-10)
     # Rounding in the user's cost can hide a last, tiny improvement.
     done |= stuck & at.finite & (np.abs(promised) <= 1e3 * tolerance * reach)
 
-    broken = (after > 1e-7 * unit) @ np.eye(len(problem.model.limits), dtype=bool)[limit_of_row(problem.model)]
+    broken = (after > 1e-7 * unit) @ np.eye(len(problem.model.limits), dtype=bool)[
+        limit_of_row(problem.model)
+    ]
     outcome = np.select(
-        [~at.finite, broken.any(1), ~done, saddle], [Outcome.NAN, Outcome.INFEASIBLE, Outcome.UNFINISHED, Outcome.SADDLE]
+        [~at.finite, broken.any(1), ~done, saddle],
+        [Outcome.NAN, Outcome.INFEASIBLE, Outcome.UNFINISHED, Outcome.SADDLE],
     ).astype(np.int8)
-    radius = np.where(share < 1, np.maximum(2 * share * length, 1e-8), np.maximum(search.radius, 2 * length))
+    radius = np.where(
+        share < 1, np.maximum(2 * share * length, 1e-8), np.maximum(search.radius, 2 * length)
+    )
     updated = _Search(
         search.row,
         v,
@@ -135,14 +167,18 @@ def _direction(model: Model, search: _Search, at: Expansion) -> _Direction:
     """The plain Newton step where it breaks nothing, and the subproblem's step elsewhere."""
     lower, upper = model.signals.scaled_bounds
     target = search.v + at.step
-    plain = ((target >= lower) & (target <= upper) & (np.abs(at.step) <= search.radius[:, None])).all(1)
+    plain = (
+        (target >= lower) & (target <= upper) & (np.abs(at.step) <= search.radius[:, None])
+    ).all(1)
     plain &= (at.limits + np.einsum("slm,sm->sl", at.normals, at.step) <= 0).all(1)
     steepest = np.abs(at.normals).max(2)
     unit, names = np.ones_like(steepest), limit_of_row(model)
     for name in range(len(model.limits)):
         rows = names == name
         size = steepest[:, rows].max(1)
-        unit[:, rows] = np.where(size > 0, size, np.abs(at.limits[:, rows].max(1)) + 1e-300)[:, None]
+        unit[:, rows] = np.where(size > 0, size, np.abs(at.limits[:, rows].max(1)) + 1e-300)[
+            :, None
+        ]
     curvature = -np.einsum("sm,sm->s", at.gradient, at.step)
     direction = _Direction(at.step, np.zeros_like(unit), curvature, np.zeros_like(plain), unit)
     if len(rows := np.flatnonzero(at.finite & ~plain)):
@@ -154,7 +190,9 @@ def _subproblem(model: Model, search: _Search, at: Expansion, unit: np.ndarray) 
     lower, upper = model.signals.scaled_bounds
     scale, size = model.signals.move_scale, at.curvature[:, None] + 1e-300
     problems = Subproblem(
-        hessian=at.hessian[:, packing_of(model.signals).symmetric] * np.outer(scale, scale) / size[:, None],
+        hessian=at.hessian[:, packing_of(model.signals).symmetric]
+        * np.outer(scale, scale)
+        / size[:, None],
         gradient=at.gradient / size,
         normals=at.normals / unit[:, :, None],
         limits=np.maximum(at.limits / unit, -2.0 * len(scale) * search.radius[:, None]),
@@ -165,7 +203,9 @@ def _subproblem(model: Model, search: _Search, at: Expansion, unit: np.ndarray) 
     )
     width = chunk_width(16 * len(scale) * (len(scale) + model.limit_rows), 8)
     found = map_rows(solve_subproblems, None, None, problems, width)
-    return QpStep(found.step, found.multipliers * size / unit, found.curvature * size[:, 0], found.saddle)
+    return QpStep(
+        found.step, found.multipliers * size / unit, found.curvature * size[:, 0], found.saddle
+    )
 
 
 def _line_search(
@@ -184,7 +224,9 @@ def _line_search(
     share, step = np.ones(len(moving)), direction.step.copy()
 
     def rejected(rows: np.ndarray, trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        run = problem.take(rows).run(np.clip(search.v[rows] + trial, *problem.model.signals.scaled_bounds), steps)
+        run = problem.take(rows).run(
+            np.clip(search.v[rows] + trial, *problem.model.signals.scaled_bounds), steps
+        )
         fallen = merit[rows] - run.cost - _penalty(weights[rows], run.limits)
         return ~(fallen >= 0.01 * share[rows] * promised[rows]), run.limits
 
@@ -195,8 +237,12 @@ def _line_search(
         if problem.model.limit_rows and len(rows) and share[rows[0]] == 1:
             # Second-order correction: a curved limit can make a good full step look bad.
             shifted = take(at, rows)
-            shifted = shifted._replace(limits=limits - np.einsum("slm,sm->sl", shifted.normals, step[rows]))
-            corrected = _subproblem(problem.model, take(search, rows), shifted, direction.unit[rows]).step
+            shifted = shifted._replace(
+                limits=limits - np.einsum("slm,sm->sl", shifted.normals, step[rows])
+            )
+            corrected = _subproblem(
+                problem.model, take(search, rows), shifted, direction.unit[rows]
+            ).step
             bad, _ = rejected(rows, corrected)
             step[rows[~bad]] = corrected[~bad]
             rows = rows[bad]
@@ -215,4 +261,6 @@ def limit_of_row(model: Model) -> np.ndarray:
     """For each inequality, its index in `model.limits`."""
     ending = len(model.terminal_limits.names)
     along = np.arange(ending, len(model.limits))
-    return np.concatenate([np.arange(ending), np.tile(along, model.signals.intervals * model.path_points)])
+    return np.concatenate(
+        [np.arange(ending), np.tile(along, model.signals.intervals * model.path_points)]
+    )

@@ -60,7 +60,10 @@ def nominal_of(process: Process, table: np.ndarray | None = None) -> Nominal:
         probe = nominal.on(table[extremes])
         v = np.tile(nominal.optima.v[0], (len(extremes), 1))
         unresolved = _needed(probe, v, nominal.steps, 4 * STIFF_STEPS) == 0
-        if unresolved.any() and _needed(_implicit(probe.take(unresolved)), v[unresolved], 2, 32).any():
+        if (
+            unresolved.any()
+            and _needed(_implicit(probe.take(unresolved)), v[unresolved], 2, 32).any()
+        ):
             return _remembered(process, _implicit(probe).model)
     return nominal
 
@@ -98,7 +101,9 @@ def _solve_nominal(process: Process, model: Model) -> Nominal:
     starts, needed = starts[needed > 0], needed[needed > 0]
     steps = int(np.median(needed))
     # The first few are the guess and constant inputs; the others must earn their place.
-    by_cost = np.argsort(problem.take(slice(len(starts))).run(starts, int(np.quantile(needed, 0.9))).cost)
+    by_cost = np.argsort(
+        problem.take(slice(len(starts))).run(starts, int(np.quantile(needed, 0.9))).cost
+    )
     starts = starts[list(dict.fromkeys([*range(min(STARTS // 2, len(starts))), *by_cost]))[:STARTS]]
     problem = problem.take(slice(len(starts)))
     found = solve(problem, starts, np.zeros((len(starts), model.limit_rows)), max(steps, least))
@@ -111,7 +116,9 @@ def _solve_nominal(process: Process, model: Model) -> Nominal:
     floor = 1e-16 * float(process.cost_scale or best.curvature[0])
     problem = dataclasses.replace(problem.take(slice(len(best.v))), cost_floor=floor)
     while getattr(process, "path_checks", None) is None and _overshoots(problem.model, best):
-        problem = dataclasses.replace(problem, model=problem.model.replace(checks=2 * problem.model.checks))
+        problem = dataclasses.replace(
+            problem, model=problem.model.replace(checks=2 * problem.model.checks)
+        )
         unpriced = np.zeros((len(best.v), problem.model.limit_rows))
         best = solve(problem, best.v, unpriced, max(int(best.steps[0]) // 2, 1))
     steps = _fewest_steps(problem.take([0]), take(best, [0]), least)
@@ -124,7 +131,9 @@ def _candidates(process: Process) -> np.ndarray:
     """The guess, constant inputs across the range and near its ends, and seeded ramps."""
     signals = process.signals
     lower, upper = signals.scaled_bounds
-    levels = np.array([0.1, 0.25, 0.75, 0.02, 0.9, 0.003, 0.98, 0.4, 0.6, 0.05, 1e-4, 0.999, 0.0, 1.0])
+    levels = np.array(
+        [0.1, 0.25, 0.75, 0.02, 0.9, 0.003, 0.98, 0.4, 0.6, 0.05, 1e-4, 0.999, 0.0, 1.0]
+    )
     random = np.random.default_rng(0)
     corners = random.beta(0.4, 0.4, (3, 49, 1, len(signals.inputs)))
     corners[:, :16] = corners[:1, :16]
@@ -176,7 +185,9 @@ def _distinct(problem: Problem, found: Found) -> list[int]:
     if len(rows := np.flatnonzero(found.outcome == Outcome.INFEASIBLE)):
         nearest = rows[np.maximum(found.worst[rows], 0).sum(1).argmin()]
         worst, shown = found.worst[nearest], found.broken[nearest]
-        broken = " and ".join(f"{model.limits[i]!r} (by {worst[i]:.3g})" for i in np.flatnonzero(shown))
+        broken = " and ".join(
+            f"{model.limits[i]!r} (by {worst[i]:.3g})" for i in np.flatnonzero(shown)
+        )
         raise SolveError(
             f"The nominal batch is infeasible: the limits cannot be met with any inputs found, and "
             f"the nearest miss breaks {broken}. Loosen the limit or widen the input bounds."
@@ -198,7 +209,9 @@ def _overshoots(model: Model, best: Found) -> bool:
         return False
     for index in range(len(model.terminal_limits.names), len(model.limits)):
         values = best.limits[0, limit_of_row(model) == index]
-        if best.worst[0, index] - max(values.max(), 0) > OVERSHOOT * np.ptp(values[np.isfinite(values)]):
+        if best.worst[0, index] - max(values.max(), 0) > OVERSHOOT * np.ptp(
+            values[np.isfinite(values)]
+        ):
             return True
     return False
 
@@ -213,10 +226,19 @@ def _fewest_steps(problem: Problem, best: Found, least: int) -> int:
         if problem.check(best.v, best.multipliers, steps, steps).steps[0]:
             both = [problem.expand(best.v, best.multipliers, n) for n in (steps, 2 * steps)]
             hessians = [at.hessian[0, packing.symmetric] * np.outer(scale, scale) for at in both]
-            gains = [at.gain[0, packing.response].reshape(model.signals.intervals, -1, len(scale)) * scale for at in both]
+            gains = [
+                at.gain[0, packing.response].reshape(model.signals.intervals, -1, len(scale))
+                * scale
+                for at in both
+            ]
             reach = np.abs(best.measurements[0]).max(0)
-            changes = np.append(np.abs(gains[0] - gains[1]).max((0, 2)), np.abs(hessians[0] - hessians[1]).max())
-            sizes = np.append(np.abs(gains[1]).max((0, 2)) + 1e-6 * reach + 1e-12, np.abs(hessians[1]).max() + 1e-6 * best.curvature)
+            changes = np.append(
+                np.abs(gains[0] - gains[1]).max((0, 2)), np.abs(hessians[0] - hessians[1]).max()
+            )
+            sizes = np.append(
+                np.abs(gains[1]).max((0, 2)) + 1e-6 * reach + 1e-12,
+                np.abs(hessians[1]).max() + 1e-6 * best.curvature,
+            )
             if (changes <= DERIVATIVE_TOLERANCE * sizes).all():
                 return steps
         steps += max(steps // 2, 1)

@@ -99,7 +99,9 @@ class Optima(Summarised):
         model, values = self._nominal.model, self._read("multipliers")
         path = (len(self), model.signals.intervals, model.path_points)
         return {
-            name: values[:, limit_of_row(model) == index].reshape(path if name in model.path_limits.names else -1)
+            name: values[:, limit_of_row(model) == index].reshape(
+                path if name in model.path_limits.names else -1
+            )
             for index, name in enumerate(model.limits)
         }
 
@@ -135,11 +137,17 @@ class Optima(Summarised):
         return np.array([self._columns["inputs"][int(row)] for row in scenarios])
 
     def summary(self) -> Table:
-        rows = [(label, str(count)) for label, count in collections.Counter(self.status).most_common()]
+        rows = [
+            (label, str(count)) for label, count in collections.Counter(self.status).most_common()
+        ]
         rows.append(("nominal cost", f"{self.nominal_cost:.8g}"))
         if self.converged.any():
-            rows.append(("optimal costs", f"{np.nanmin(self.cost):.6g} to {np.nanmax(self.cost):.6g}"))
-        return Table(f"Optima of {len(self)} scenarios of {self.process.name}", (), rows, self.warnings)
+            rows.append(
+                ("optimal costs", f"{np.nanmin(self.cost):.6g} to {np.nanmax(self.cost):.6g}")
+            )
+        return Table(
+            f"Optima of {len(self)} scenarios of {self.process.name}", (), rows, self.warnings
+        )
 
     @functools.cached_property
     def _outcome(self) -> np.ndarray:

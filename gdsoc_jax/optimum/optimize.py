@@ -38,7 +38,8 @@ def optimize(
     require_memory(
         float(given.count) * (length * len(process.parameters) + (0 if store else each)),
         f"The optima of {given.count:,} scenarios",
-        "Use fewer scenarios or intervals" + ("." if store else ", or pass `store=` to keep them on disk."),
+        "Use fewer scenarios or intervals"
+        + ("." if store else ", or pass `store=` to keep them on disk."),
     )
     table = given.table(process)
     nominal = nominal_of(process, table)
@@ -46,8 +47,20 @@ def optimize(
     working = each + moves * nominal.model.limit_rows
     block = int(np.clip(2 ** int(np.log2(max(2**22 // working, 1))), 4, 4096))
     if store is None:
-        optima = Optima(process, given, (), nominal, {n: np.empty((given.count, *s), t) for n, (s, t) in layout.items()}, block)
-        _fill(optima, table, range(0, given.count, block), lambda start, values: _keep(optima, start, values))
+        optima = Optima(
+            process,
+            given,
+            (),
+            nominal,
+            {n: np.empty((given.count, *s), t) for n, (s, t) in layout.items()},
+            block,
+        )
+        _fill(
+            optima,
+            table,
+            range(0, given.count, block),
+            lambda start, values: _keep(optima, start, values),
+        )
     else:
         from gdsoc_jax.optimum.store import open_store
 
@@ -113,7 +126,9 @@ def _columns(model: Model, found: Found) -> dict[str, np.ndarray]:
     definite = converged & found.definite
     if len(rows := np.flatnonzero(converged & ~definite)):
         scale = model.signals.move_scale
-        hessians = found.hessian[rows][:, packing_of(model.signals).symmetric] * np.outer(scale, scale)
+        hessians = found.hessian[rows][:, packing_of(model.signals).symmetric] * np.outer(
+            scale, scale
+        )
         values = np.linalg.eigvalsh(hessians)
         definite[rows] = values[:, 0] > 1e-13 * values[:, -1]
     return {

@@ -20,7 +20,9 @@ class Packing:
         # A batch measurement is taken before its interval's input acts; a steady one, after.
         moved = signals.column_time[measured, None] + signals.steady > signals.row_time
         self.moved = np.flatnonzero(moved)
-        self.response = np.where(moved, np.cumsum(moved).reshape(moved.shape) + 1, 0).astype(np.int32)
+        self.response = np.where(moved, np.cumsum(moved).reshape(moved.shape) + 1, 0).astype(
+            np.int32
+        )
         self.gain = np.zeros((columns, moves), dtype=np.int32)
         self.gain[measured] = self.response
         self.gain[signals.input_columns, np.arange(moves)] = 1

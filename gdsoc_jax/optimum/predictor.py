@@ -22,7 +22,9 @@ class Predictor:
     degree: int = 0
 
     def features(self, table: np.ndarray) -> np.ndarray:
-        z = np.clip((table.reshape(len(table), -1)[:, self.columns] - self.centre) / self.spread, -4, 4).T
+        z = np.clip(
+            (table.reshape(len(table), -1)[:, self.columns] - self.centre) / self.spread, -4, 4
+        ).T
         terms = {(): np.ones(len(table))}
         for degree in range(1, self.degree + 1):
             for powers in itertools.combinations_with_replacement(range(len(z)), degree):
@@ -56,13 +58,24 @@ def fit_predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
     columns = np.flatnonzero(np.ptp(flat, axis=0) > 0)
     error = np.abs(targets - optimum)[:, :moves].mean()
     for degree in range(1, 5):
-        if not len(columns) or np.prod(1 + len(columns) / np.arange(1, degree + 1)) > 0.6 * len(pilot):
+        if not len(columns) or np.prod(1 + len(columns) / np.arange(1, degree + 1)) > 0.6 * len(
+            pilot
+        ):
             break
-        trial = Predictor(steps, optimum, columns, flat[:, columns].mean(0), flat[:, columns].std(0), degree)
+        trial = Predictor(
+            steps, optimum, columns, flat[:, columns].mean(0), flat[:, columns].std(0), degree
+        )
         features = trial.features(pilot)
-        solver = np.linalg.solve(features.T @ features + 1e-10 * np.eye(features.shape[1]), features.T)
+        solver = np.linalg.solve(
+            features.T @ features + 1e-10 * np.eye(features.shape[1]), features.T
+        )
         coefficients, leverage = solver @ targets, np.einsum("sf,fs->s", features, solver)
-        missed = (features @ coefficients - targets)[:, :moves] / np.maximum(1 - leverage, 1e-6)[:, None]
+        missed = (features @ coefficients - targets)[:, :moves] / np.maximum(1 - leverage, 1e-6)[
+            :, None
+        ]
         if np.abs(missed).mean() < error:
-            best, error = dataclasses.replace(trial, coefficients=coefficients), np.abs(missed).mean()
+            best, error = (
+                dataclasses.replace(trial, coefficients=coefficients),
+                np.abs(missed).mean(),
+            )
     return best

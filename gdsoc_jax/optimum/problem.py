@@ -12,13 +12,12 @@ from gdsoc_jax.optimum.condense import condense
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.rollout import (
     Rollout,
-    agree,
     lane_width,
     lanes_first,
     lanes_last,
-    most_steps,
     per_interval,
     rollout,
+    settle,
 )
 from gdsoc_jax.runtime.chunks import map_rows
 from gdsoc_jax.runtime.linalg import each
@@ -72,26 +71,20 @@ class Problem:
         rows = (v, per_interval(self.model, self.table))
         return map_rows(_run, self.model, np.int64(steps), rows, lane_width(self.model, 0))
 
-    def check(self, v: np.ndarray, multipliers: np.ndarray, steps: int, most: int | None = None) -> Checked:
-        """Double the steps, where that is needed, until doubling again changes nothing.
+    def check(
+        self, v: np.ndarray, multipliers: np.ndarray, steps: int, most: int | None = None
+    ) -> Checked:
+        """Accurate values at `v`. With limits the cost is the Lagrangian, as the optimum moves with it."""
 
-        With limits, what must settle is the Lagrangian: the optimal cost moves with it.
-        """
-        coarse = self.run(v, steps)
-        fine = self.run(v, 2 * steps) if self.model.kind == "continuous" else coarse
-        with np.errstate(all="ignore"):
-            both = [
-                run._replace(
-                    cost=run.cost + np.where(multipliers > 0, multipliers * run.limits, 0).sum(1),
-                    states=np.moveaxis(run.states, 0, -1),
+        def priced(rows: Any, steps: int) -> Rollout:
+            run, prices = self.take(rows).run(v[rows], steps), multipliers[rows]
+            with np.errstate(all="ignore"):
+                return run._replace(
+                    cost=run.cost + (prices * np.where(prices > 0, run.limits, 0)).sum(1)
                 )
-                for run in (coarse, fine)
-            ]
-            enough = agree(both[0], both[1], self.cost_floor)
-        checked = Checked(steps * np.asarray(enough), both[1].cost, fine.measurements, fine.limits, fine.worst)
-        if len(rows := np.flatnonzero(~enough)) and 2 * steps <= (most or most_steps(self.model)):
-            put(checked, rows, self.take(rows).check(v[rows], multipliers[rows], 2 * steps, most))
-        return checked
+
+        needed, fine = settle(self.model, priced, steps, self.cost_floor, most)
+        return Checked(needed, fine.cost, fine.measurements, fine.limits, fine.worst)
 
 
 def put(whole: Any, rows: np.ndarray, part: Any) -> None:
@@ -107,11 +100,15 @@ def take(whole: Any, rows: Any) -> Any:
 def _run(model: Model, steps: Any, rows: Any) -> Rollout:
     v, p = map(lanes_last, rows)
     inputs = v.reshape(len(p), -1, v.shape[-1])
-    return lanes_first(rollout(model, lambda _, k, state, p: (None, inputs[k], None), None, p, steps))
+    return lanes_first(
+        rollout(model, lambda _, k, state, p: (None, inputs[k], None), None, p, steps)
+    )
 
 
 def _solve_definite(matrix: Any, right: Any) -> Any:
-    return jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
+    return jax.scipy.linalg.cho_solve(
+        (jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right
+    )
 
 
 def _expand(model: Model, steps: Any, rows: Any) -> Expansion:

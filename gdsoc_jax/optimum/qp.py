@@ -44,7 +44,9 @@ def solve_subproblems(static: None, shared: None, problems: Subproblem) -> QpSte
 
 def _solve(problem: Subproblem) -> QpStep:
     definite = jnp.isfinite(jnp.linalg.cholesky(problem.hessian)).all()
-    hessian, saddle = jax.lax.cond(definite, lambda p: (p.hessian, ~definite), _convexified, problem)
+    hessian, saddle = jax.lax.cond(
+        definite, lambda p: (p.hessian, ~definite), _convexified, problem
+    )
     step, multipliers = _interior_point(problem._replace(hessian=hessian))
     return QpStep(step, multipliers, step @ hessian @ step, saddle)
 
@@ -91,8 +93,17 @@ def _interior_point(problem: Subproblem) -> tuple[Array, Array]:
             right = at_low / low - at_high / high - stationarity - normals.T @ (weight * shift)
             move = jax.scipy.linalg.cho_solve((factor, True), right)
             rise = weight * (normals @ move + shift)
-            slacks = jnp.concatenate([move, -move, (at_margin - margin * rise) / price, (at_excess + excess * rise) / rest])
-            duals = jnp.concatenate([(at_low - on_low * move) / low, (at_high + on_high * move) / high, rise, -rise])
+            slacks = jnp.concatenate(
+                [
+                    move,
+                    -move,
+                    (at_margin - margin * rise) / price,
+                    (at_excess + excess * rise) / rest,
+                ]
+            )
+            duals = jnp.concatenate(
+                [(at_low - on_low * move) / low, (at_high + on_high * move) / high, rise, -rise]
+            )
             room = 1 / jnp.maximum(jnp.max(jnp.maximum(-slacks / slack, -duals / dual)), 1e-9)
             return move, slacks, duals, room
 
@@ -103,7 +114,10 @@ def _interior_point(problem: Subproblem) -> tuple[Array, Array]:
         share = jnp.minimum(0.995 * room, 1.0)
         sound = jnp.isfinite(move).all() & jnp.isfinite(share)
         moved = (d + share * move, slack + share * slacks, dual + share * duals)
-        return (*jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, state[:3]), jnp.where(sound, count + 1, 99))
+        return (
+            *jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, state[:3]),
+            jnp.where(sound, count + 1, 99),
+        )
 
     d = (lower + upper) / 2
     value = limits + normals @ d
@@ -113,7 +127,11 @@ def _interior_point(problem: Subproblem) -> tuple[Array, Array]:
     price = jnp.minimum(1 / margin, PENALTY / 2)
     dual = jnp.concatenate([jnp.ones(2 * moves), price, PENALTY - price])
     d, slack, dual, _ = jax.lax.while_loop(
-        lambda s: (jnp.max(s[1] * s[2]) > 1e-17) & (s[3] < 70), iterate, (d, slack, dual, jnp.array(0))
+        lambda s: (jnp.max(s[1] * s[2]) > 1e-17) & (s[3] < 70),
+        iterate,
+        (d, slack, dual, jnp.array(0)),
     )
     on_low, on_high, binding, _ = jnp.split(dual > slack, cuts)
-    return jnp.where(on_low, lower, jnp.where(on_high, upper, d)), jnp.split(dual, cuts)[2] * binding
+    return jnp.where(on_low, lower, jnp.where(on_high, upper, d)), jnp.split(dual, cuts)[
+        2
+    ] * binding

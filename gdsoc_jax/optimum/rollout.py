@@ -26,7 +26,10 @@ class Rollout(NamedTuple):
     cost: Array
     magnitude: Array
     """The sum of the sizes of the cost's parts, which cancellation cannot shrink."""
+    running: Array
     states: Array
+    reach: Array
+    """The largest size of each state."""
     measurements: Array
     inputs: Array
     limits: Array
@@ -36,7 +39,9 @@ class Rollout(NamedTuple):
     """What the policy recorded at each interval."""
 
 
-def rollout(model: Model, policy: Callable[..., Any], memory: Any, p: Parameters, steps: Array) -> Rollout:
+def rollout(
+    model: Model, policy: Callable[..., Any], memory: Any, p: Parameters, steps: Array
+) -> Rollout:
     """Simulate; `policy(memory, k, state, p)` gives (memory, scaled inputs, a note to record)."""
 
     def interval(carry: Any, now: tuple[Array, Lanes]) -> tuple[Any, Any]:
@@ -48,16 +53,24 @@ def rollout(model: Model, policy: Callable[..., Any], memory: Any, p: Parameters
         return (step.state, memory), (step, measured, inputs, note)
 
     first = stage.start(model, p[0])
-    (last, _), (path, measured, inputs, notes) = jax.lax.scan(interval, (first, memory), (np.arange(len(p)), p))
+    (last, _), (path, measured, inputs, notes) = jax.lax.scan(
+        interval, (first, memory), (np.arange(len(p)), p)
+    )
     ends = stage.finish(model, 0, last, p[-1])[:, 0]
     states = jnp.concatenate([first[None], path.state])
     worst = jnp.concatenate([ends[1:], path.worst.max(0)])
-    sound = jnp.isfinite(states).all((0, 1)) & jnp.isfinite(measured).all((0, 1)) & jnp.isfinite(worst).all(0)
+    sound = (
+        jnp.isfinite(states).all((0, 1))
+        & jnp.isfinite(measured).all((0, 1))
+        & jnp.isfinite(worst).all(0)
+    )
     cost = ends[0] + path.cost.sum((0, 1))
     return Rollout(
         cost=jnp.where(sound & jnp.isfinite(cost), cost, jnp.nan),
         magnitude=jnp.abs(ends[0]) + jnp.abs(path.cost).sum((0, 1)),
+        running=path.cost.sum((0, 1)),
         states=states,
+        reach=jnp.abs(states).max(0),
         measurements=measured,
         inputs=inputs,
         limits=jnp.concatenate([ends[1:], path.limits.reshape(-1, p.shape[-1])]),
@@ -66,19 +79,52 @@ def rollout(model: Model, policy: Callable[..., Any], memory: Any, p: Parameters
     )
 
 
-def agree(coarse: Rollout, fine: Rollout, floor: Any) -> Array:
-    """Whether halving the step changed nothing that matters; arrays may be NumPy's or JAX's.
+def settle(
+    model: Model,
+    run: Callable[[Any, int], Rollout],
+    steps: int,
+    floor: float,
+    most: int | None = None,
+) -> tuple[np.ndarray, Rollout]:
+    """Double the steps, for the rows that need it, until doubling again changes nothing.
 
-    Where the cost is zero by cancellation, it is enough that the states agree to nine digits.
+    `run(rows, steps)` simulates, scenario first. Returns the steps that were enough for each row
+    (0 if none up to `most` were), and the values from twice as many.
+    """
+    coarse = run(slice(None), steps)
+    if model.kind != "continuous":
+        return steps * np.isfinite(coarse.cost), coarse
+    whole = fine = run(slice(None), 2 * steps)
+    rows, needed = np.arange(len(fine.cost)), np.zeros(len(fine.cost), dtype=int)
+    while True:
+        enough = _agree(coarse, fine, floor)
+        needed[rows[enough]] = steps
+        rows, steps = rows[~enough], 2 * steps
+        if not len(rows) or steps > (most or most_steps(model)):
+            return needed, whole
+        coarse, fine = jax.tree.map(lambda a, open_=~enough: a[open_], fine), run(rows, 2 * steps)
+        for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(fine), strict=True):
+            target[rows] = source
+
+
+@np.errstate(all="ignore")
+def _agree(coarse: Rollout, fine: Rollout, floor: float) -> np.ndarray:
+    """Where the cost is zero by cancellation, it is enough that the states agree to nine digits.
+
     `floor` is a cost too small to matter.
     """
-    xp: Any = np if isinstance(fine.cost, np.ndarray) else jnp
-    size = xp.abs(fine.states).max(0)
-    size = size + 1e-10 * size.max(0, initial=0.0) + 1e-300
-    drift = (xp.abs(coarse.states - fine.states).max(0) / size).max(0, initial=0.0)
-    change = xp.abs(coarse.cost - fine.cost)
-    exact = (drift <= 1e-9) & (change <= 1e-3 * fine.magnitude)
-    return (drift <= STATE_TOLERANCE) & ((change <= COST_TOLERANCE * fine.magnitude + floor) | exact)
+    drift = np.abs(coarse.states - fine.states)
+    drift /= (fine.reach + 1e-10 * fine.reach.max(1, keepdims=True) + 1e-300)[:, None]
+    drift = drift.reshape(len(drift), -1).max(1)
+    change = np.abs(coarse.cost - fine.cost)
+    exact = (
+        (drift <= 1e-9)
+        & np.isfinite(change)
+        & (np.abs(coarse.running - fine.running) <= 1e-9 * fine.magnitude + floor)
+    )
+    return (drift <= STATE_TOLERANCE) & (
+        (change <= COST_TOLERANCE * fine.magnitude + floor) | exact
+    )
 
 
 def most_steps(model: Model) -> int:
@@ -93,7 +139,9 @@ def lane_width(model: Model, order: int) -> int:
     terms = stage.jets_of(model, order).terms
     moves, columns = model.signals.shape
     dense = moves * (columns + model.limit_rows) // 4 if order == 2 else columns
-    return chunk_width(8 * terms * (len(model.states) + 1) + dense, 128 if model.solver is None else 32)
+    return chunk_width(
+        8 * terms * (len(model.states) + 1) + dense, 128 if model.solver is None else 32
+    )
 
 
 def per_interval(model: Model, table: np.ndarray) -> np.ndarray:

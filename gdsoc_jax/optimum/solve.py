@@ -41,7 +41,11 @@ def solve(problem: Problem, v: np.ndarray, multipliers: np.ndarray, steps: int) 
         found.v[lost] = np.where(needed[lost, None] > 0, v[lost], found.v[lost])
     for level in np.unique(needed[needed > steps]):
         rows = np.flatnonzero(needed == level)
-        put(found, rows, solve(problem.take(rows), found.v[rows], found.multipliers[rows], int(level)))
+        put(
+            found,
+            rows,
+            solve(problem.take(rows), found.v[rows], found.multipliers[rows], int(level)),
+        )
     return found
 
 
@@ -55,7 +59,9 @@ def keep_better(found: Found, rows: np.ndarray, other: Found) -> None:
     put(found, rows[better], take(other, better))
 
 
-def retry(problem: Problem, found: Found, starts: np.ndarray, steps: int, attempts: int = 3) -> None:
+def retry(
+    problem: Problem, found: Found, starts: np.ndarray, steps: int, attempts: int = 3
+) -> None:
     """Solve the failed scenarios again, from the best of `starts` at which each is finite."""
     rows = np.flatnonzero(found.outcome != Outcome.CONVERGED)
     if not len(rows):
@@ -67,7 +73,9 @@ def retry(problem: Problem, found: Found, starts: np.ndarray, steps: int, attemp
     breaks = np.stack([(run.worst > 0).any(1) | np.isnan(run.cost) for run in runs], axis=1)
     order = np.lexsort((costs, breaks))
     for attempt, choice in enumerate(order.T[:attempts]):
-        again = np.isfinite(costs[np.arange(len(rows)), choice]) & (found.outcome[rows] != Outcome.CONVERGED)
+        again = np.isfinite(costs[np.arange(len(rows)), choice]) & (
+            found.outcome[rows] != Outcome.CONVERGED
+        )
         if attempt:
             again &= found.outcome[rows] != Outcome.INFEASIBLE
         if again.any():

@@ -74,7 +74,9 @@ def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, steps: Array
 
     def rates(t: Array, state: Jet) -> Jet:
         parts = [_on_scaled(model, part, t) for part in (model.advance, model.running) if part]
-        return jets.push(lambda z, p: [r for part in parts for r in part(z, p)], [*state[:size], *inputs], p)
+        return jets.push(
+            lambda z, p: [r for part in parts for r in part(z, p)], [*state[:size], *inputs], p
+        )
 
     def watch(t: Array, state: Jet) -> Jet:
         return of(model.path_limits, t, state)
@@ -110,7 +112,11 @@ def steady_state(model: Model, u: Sequence[Any], p: Sequence[Any]) -> Sequence[A
     if not model.states:
         return ()
     guess = jnp.stack(model.initial(0, (), (), p))
-    return tuple(find_root(lambda x: jnp.stack(model.advance(0, tuple(x), u, p)), guess, 1e-3 * jnp.abs(guess)))
+    return tuple(
+        find_root(
+            lambda x: jnp.stack(model.advance(0, tuple(x), u, p)), guess, 1e-3 * jnp.abs(guess)
+        )
+    )
 
 
 def _on_scaled(model: Model, equations: Equations, t: Any) -> Callable[[Any, Any], list[Any]]:

@@ -26,7 +26,11 @@ def diketene() -> BatchProcess:
 
 def _rates(t: Any, x: dict[str, Any], u: dict[str, Any], p: dict[str, Any]) -> dict[str, Any]:
     dilution = u["feed"] / x["V"]
-    main, dimer, onward = p["k1"] * x["cA"] * x["cB"], p["k2"] * x["cB"] ** 2, p["k4"] * x["cB"] * x["cC"]
+    main, dimer, onward = (
+        p["k1"] * x["cA"] * x["cB"],
+        p["k2"] * x["cB"] ** 2,
+        p["k4"] * x["cB"] * x["cC"],
+    )
     return {
         "cA": -main - dilution * x["cA"],
         "cB": -main - 2 * dimer - p["k3"] * x["cB"] - onward + dilution * (p["cBin"] - x["cB"]),

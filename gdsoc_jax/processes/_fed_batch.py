@@ -22,7 +22,14 @@ def fed_batch() -> BatchProcess:
         noise={"cA": 0.03, "cB": 0.03, "V": 0.1, "feed": 2.5e-5},
         duration=250.0,
         intervals=20,
-        units={"time": "min", "cost": "mol", "cA": "mol/l", "cB": "mol/l", "V": "l", "feed": "l/min"},
+        units={
+            "time": "min",
+            "cost": "mol",
+            "cA": "mol/l",
+            "cB": "mol/l",
+            "V": "l",
+            "feed": "l/min",
+        },
     )
 
 
@@ -45,5 +52,7 @@ def at_temperature(p: Values, temperature: Any) -> Values:
 def _byproduct_less_product(x: Values, p: Values) -> Any:
     product = p["cA0"] * p["V0"] - x["cA"] * x["V"]
     # The paper omits V0 from the second term; the mass balance needs it once V0 varies.
-    twice_byproduct = (x["cA"] + p["cBin"] - x["cB"]) * x["V"] - (p["cA0"] + p["cBin"] - p["cB0"]) * p["V0"]
+    twice_byproduct = (x["cA"] + p["cBin"] - x["cB"]) * x["V"] - (
+        p["cA0"] + p["cBin"] - p["cB0"]
+    ) * p["V0"]
     return twice_byproduct / 2 - product

@@ -11,6 +11,9 @@ def lagged_fed_batch() -> BatchProcess:
         name="lagged_fed_batch",
         parameters={**plain.parameters, "lag": 0.001},
         initial_state=lambda p: {**plain.initial_state(p), "sensor": p["cB0"]},
-        dynamics=lambda t, x, u, p: {**rates(t, x, u, p), "sensor": (x["cB"] - x["sensor"]) / p["lag"]},
+        dynamics=lambda t, x, u, p: {
+            **rates(t, x, u, p),
+            "sensor": (x["cB"] - x["sensor"]) / p["lag"],
+        },
         measure=lambda t, x, p: {"cA": x["cA"], "cB": x["sensor"], "V": x["V"]},
     )

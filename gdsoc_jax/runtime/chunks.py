@@ -108,14 +108,17 @@ def _pool() -> ThreadPoolExecutor:
 def _padded(array: np.ndarray, start: int, width: int) -> np.ndarray:
     part = array[start : start + width]
     if len(part) < width:
-        part = np.concatenate([part, np.broadcast_to(array[-1], (width - len(part), *array.shape[1:]))])
+        part = np.concatenate(
+            [part, np.broadcast_to(array[-1], (width - len(part), *array.shape[1:]))]
+        )
     return part
 
 
 def _place(tree: Any, sharding: NamedSharding) -> Any:
     """Every process holds the same host arrays, and gives its own devices their part."""
     return jax.tree.map(
-        lambda a: jax.make_array_from_callback(np.shape(a), sharding, np.asarray(a).__getitem__), tree
+        lambda a: jax.make_array_from_callback(np.shape(a), sharding, np.asarray(a).__getitem__),
+        tree,
     )
 
 
@@ -126,6 +129,10 @@ def _gather(tree: Any) -> Any:
 
     # One at a time: collectives that overlap can pair up wrongly between processes.
     return jax.tree.map(
-        lambda a: multihost_utils.process_allgather(a, tiled=True) if a.size else np.empty(a.shape, a.dtype),
+        lambda a: (
+            multihost_utils.process_allgather(a, tiled=True)
+            if a.size
+            else np.empty(a.shape, a.dtype)
+        ),
         tree,
     )

@@ -47,7 +47,9 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
     import platformdirs
 
     global _folder
-    _folder = Path(folder or os.environ.get("GDSOC_CACHE") or platformdirs.user_cache_dir("gdsoc-jax"))
+    _folder = Path(
+        folder or os.environ.get("GDSOC_CACHE") or platformdirs.user_cache_dir("gdsoc-jax")
+    )
     return _folder
 
 
@@ -85,7 +87,9 @@ def _load_or_build(
 ) -> Any:
     file = None
     if _folder is not None and jax.device_count() == 1:
-        file = _folder / f"{hashlib.sha256(repr((key, _installation())).encode()).hexdigest()}.kernel"
+        file = (
+            _folder / f"{hashlib.sha256(repr((key, _installation())).encode()).hexdigest()}.kernel"
+        )
         # A file that is missing, damaged or unusable here only means compiling again.
         with contextlib.suppress(Exception):
             return _load(file)
@@ -98,7 +102,9 @@ def _load_or_build(
     executable = jax.jit(function).lower(*arguments).compile(dict(options))
     if file is not None:
         # Code with host callbacks cannot be saved, and a read-only folder must not stop a study.
-        with contextlib.suppress(GdsocError, OSError, ValueError, TypeError, AttributeError, pickle.PickleError):
+        with contextlib.suppress(
+            GdsocError, OSError, ValueError, TypeError, AttributeError, pickle.PickleError
+        ):
             _save(file, executable)
     return executable
 
@@ -138,6 +144,10 @@ def _installation() -> str:
     libraries = ("jax", "jaxlib", "diffrax", "optax", "optimistix", "equinox", "lineax")
     facts = [importlib.metadata.version(name) for name in libraries]
     facts += [platform.machine(), platform.python_version(), jax.devices()[0].device_kind]
-    facts += [f"{name}={value}" for name, value in sorted(os.environ.items()) if name[:4] in ("XLA_", "JAX_")]
+    facts += [
+        f"{name}={value}"
+        for name, value in sorted(os.environ.items())
+        if name[:4] in ("XLA_", "JAX_")
+    ]
     features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
     return repr((digest.hexdigest(), facts, features))

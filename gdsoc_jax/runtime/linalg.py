@@ -31,4 +31,6 @@ def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         both = both.at[pivot].set(both[k])
         return (both - jnp.outer(both[:, k], row)).at[k].set(row)
 
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, jnp.eye(size)], 1))[:, size:]
+    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, jnp.eye(size)], 1))[
+        :, size:
+    ]

@@ -19,7 +19,9 @@ def show_progress(enabled: bool = True) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def task(label: str, total: int | None, unit: str, done: int = 0) -> Iterator[Callable[[int], object]]:
+def task(
+    label: str, total: int | None, unit: str, done: int = 0
+) -> Iterator[Callable[[int], object]]:
     """Give a function to call with each amount of work finished. Tasks inside a task stay quiet."""
     if not _showing.get():
         yield lambda amount: None
@@ -29,7 +31,13 @@ def task(label: str, total: int | None, unit: str, done: int = 0) -> Iterator[Ca
     # A log file gets a line now and then, not ten a second.
     pause = 0.1 if sys.stderr.isatty() else 10.0
     bar = tqdm(
-        desc=label, total=total, initial=done, unit=f" {unit}", delay=1.0, mininterval=pause, leave=False
+        desc=label,
+        total=total,
+        initial=done,
+        unit=f" {unit}",
+        delay=1.0,
+        mininterval=pause,
+        leave=False,
     )
     with bar, show_progress(False):
         yield bar.update

@@ -1,0 +1,1 @@
+"""The `gdsoc` command. A command imports JAX only when it runs."""

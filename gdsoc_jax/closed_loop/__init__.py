@@ -1,0 +1,1 @@
+"""The law on the nonlinear plant: simulation, evaluation and training."""

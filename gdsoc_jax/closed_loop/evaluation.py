@@ -1,0 +1,302 @@
+"""Simulate a law on the nonlinear plant, and judge each batch against its own optimum."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.noise import GROUP, standard_noise
+from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.closed_loop.statistics import mean_and_stderr, mean_interval, share_interval
+from gdsoc_jax.errors import GdsocError, warn, whole_number
+from gdsoc_jax.laws.law import Law, PredictedLoss, require_law
+from gdsoc_jax.laws.prediction import mean_loss
+from gdsoc_jax.laws.samples import samples_of
+from gdsoc_jax.optimum.diagnose import where_it_fails
+from gdsoc_jax.optimum.nominal import in_user_units
+from gdsoc_jax.optimum.optima import Optima, require_optima
+from gdsoc_jax.optimum.rollout import Rollout
+from gdsoc_jax.runtime.capacity import require_memory
+from gdsoc_jax.runtime.progress import task
+from gdsoc_jax.summary import Summarised, Table
+
+
+@dataclasses.dataclass(frozen=True)
+class Difference:
+    """One law's mean loss less another's, on the same batches."""
+
+    mean: float
+    stderr: float
+    interval: tuple[float, float]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Trajectories:
+    """Each array starts with the axes (scenario, repeat)."""
+
+    time: np.ndarray
+    """The L + 1 sampling instants."""
+    states: dict[str, np.ndarray]
+    """At each of those; empty for a steady process."""
+    measurements: np.ndarray
+    """As the law saw them, with noise: (…, L, n_y)."""
+    inputs: np.ndarray
+    """As the plant got them: (…, L, n_u)."""
+    noise: np.ndarray
+    """The standard normal draws, (…, L, n_y + n_u)."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Summarised):
+    """Closed-loop results, with the axes (scenario, repeat)."""
+
+    law: Law
+    optima: Optima
+    seed: int
+    cost: np.ndarray
+    limits: dict[str, np.ndarray]
+    """The largest value of each limit in each batch: above zero, it was broken."""
+    clipped: float
+    """The share of input moves that were clipped to a bound."""
+    warnings: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def loss(self) -> np.ndarray:
+        """Cost less the scenario's optimal cost; NaN where either is missing."""
+        return self.cost - self.optima.cost[:, None]
+
+    @property
+    def failed(self) -> int:
+        """Batches with no loss, which the statistics of the loss leave out."""
+        return int(np.isnan(self.loss).sum())
+
+    @property
+    def mean(self) -> float:
+        return mean_and_stderr(self.loss)[0]
+
+    @property
+    def stderr(self) -> float:
+        """The standard error of `mean`, allowing for the repeats that share a scenario."""
+        return mean_and_stderr(self.loss)[1]
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """A 95 % confidence interval on `mean`."""
+        return mean_interval(self.loss)
+
+    @property
+    def quantiles(self) -> dict[float, float]:
+        """The 5, 25, 50, 75, 95 and 99 % quantiles of the loss."""
+        shares, known = (0.05, 0.25, 0.5, 0.75, 0.95, 0.99), self.loss[np.isfinite(self.loss)]
+        return dict(
+            zip(
+                shares, np.quantile(known if len(known) else [np.nan], shares).tolist(), strict=True
+            )
+        )
+
+    @property
+    def violations(self) -> dict[str, float]:
+        """The share of all batches that broke each limit. A batch that went NaN counts as broken."""
+        return {name: float(np.mean(~(values <= 0))) for name, values in self.limits.items()}
+
+    @property
+    def violation_intervals(self) -> dict[str, tuple[float, float]]:
+        """95 % confidence intervals on `violations`."""
+        return {name: share_interval(~(values <= 0)) for name, values in self.limits.items()}
+
+    @property
+    def violation_sizes(self) -> dict[str, tuple[float, float]]:
+        """The mean and the largest excess, over the batches that broke each limit."""
+        excess = {name: values[values > 0] for name, values in self.limits.items()}
+        return {
+            name: (float(e.mean()), float(e.max())) if len(e) else (0.0, 0.0)
+            for name, e in excess.items()
+        }
+
+    @functools.cached_property
+    def predicted(self) -> PredictedLoss | None:
+        """The quadratic model's mean loss on these scenarios; None with a neural term or limits."""
+        if self.law.hidden or self.limits or not self.optima.converged.any():
+            return None
+        return mean_loss(self.law.H, samples_of(self.optima))
+
+    def compare(self, other: "Evaluation") -> Difference:
+        """This loss less `other`'s, paired batch by batch: far sharper than two separate intervals."""
+        ours, theirs = self.optima.scenarios, other.optima.scenarios
+        same = ours is theirs or (
+            ours.keys() == theirs.keys() and all(np.array_equal(ours[n], theirs[n]) for n in ours)
+        )
+        if not same or (self.seed, self.loss.shape) != (other.seed, other.loss.shape):
+            raise GdsocError(
+                "To be compared, two evaluations need the same scenarios, `repeats` and `seed`."
+            )
+        gap = self.loss - other.loss
+        return Difference(*mean_and_stderr(gap), mean_interval(gap))
+
+    def trajectories(self, scenarios: Sequence[int] | np.ndarray | None = None) -> Trajectories:
+        """Run these scenarios (default: all) again on the same noise, and keep every signal."""
+        count, repeats = self.cost.shape
+        try:
+            rows = np.atleast_1d(
+                np.arange(count)[slice(None) if scenarios is None else np.asarray(scenarios)]
+            )
+        except IndexError:
+            raise GdsocError(f"`scenarios` must be a list of row numbers below {count}.") from None
+        model = self.optima._nominal.model
+        signals = model.signals
+        floats = (
+            4.0 * len(rows) * repeats * (signals.shape[1] + signals.intervals * len(model.states))
+        )
+        require_memory(
+            floats,
+            f"Trajectories of {len(rows):,} scenarios",
+            "Name a few: trajectories([0, 1, 2]).",
+        )
+        numbers, order = np.unique(
+            (rows[:, None] * repeats + np.arange(repeats)).ravel(), return_inverse=True
+        )
+        run, draws = _simulate(Loop.of(model, self.law), self.optima, numbers, repeats, self.seed)
+
+        def shaped(array: np.ndarray) -> np.ndarray:
+            return array[order].reshape(len(rows), repeats, *array.shape[1:])
+
+        measured = (
+            run.measurements
+            + (draws * self.optima.process.deviations)[..., : len(signals.measurements)]
+        )
+        return Trajectories(
+            time=np.linspace(0, signals.duration, signals.intervals + 1),
+            states=dict(zip(model.states, np.moveaxis(shaped(run.states), -1, 0), strict=False)),
+            measurements=shaped(measured),
+            inputs=shaped(in_user_units(model, run.inputs.reshape(len(numbers), -1))),
+            noise=shaped(draws),
+        )
+
+    def summary(self) -> Table:
+        quantiles = self.quantiles
+        rows = [
+            ("mean loss", f"{self.mean:.4g} ± {self.stderr:.2g} (standard error)"),
+            (
+                "5, 50, 95 % quantiles",
+                ", ".join(f"{quantiles[share]:.3g}" for share in (0.05, 0.5, 0.95)),
+            ),
+            ("clipped moves", f"{100 * self.clipped:.3g} %"),
+            ("failed batches", str(self.failed)),
+        ]
+        if predicted := self.predicted:
+            parts = (
+                f"{predicted.disturbance:.3g} from disturbances, {predicted.noise:.3g} from noise"
+            )
+            rows.insert(1, ("predicted loss", f"{predicted.total:.4g} ({parts})"))
+        for name, (low, high) in self.violation_intervals.items():
+            mean, most = self.violation_sizes[name]
+            share = (
+                f"{100 * self.violations[name]:.3g} % (95 %: {100 * low:.3g} to {100 * high:.3g})"
+            )
+            rows.append(
+                (f"{name} broken", f"{share}, by {mean:.3g} on average and {most:.3g} at most")
+            )
+        count, repeats = self.cost.shape
+        title = f"{self.law.method} law on {self.optima.process.name}: {count} scenarios × {repeats} repeats"
+        return Table(title, (), rows, self.warnings)
+
+
+def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Evaluation:
+    """Run each scenario of `optima` under `law`, `repeats` times, with noise and clipping.
+
+    The plant is the process of `optima`, which may have other equations than the design model.
+    The noise depends on the seed and not on the law, so evaluations can be compared in pairs.
+    """
+    require_law(law, require_optima(optima).process.signals)
+    model, total = optima._nominal.model, len(optima) * whole_number("repeats", repeats, 1)
+    whole_number("seed", seed, 0)
+    require_memory(
+        (3.0 + len(model.limits)) * total,
+        f"The results of {total:,} batches",
+        "Use fewer `repeats`.",
+    )
+    loop, clipped, first_failure = Loop.of(model, law), 0, ""
+    cost, worst = np.empty(total), np.empty((len(model.limits), total))
+    block = GROUP * int(
+        np.clip(2**20 // (GROUP * (model.signals.shape[1] + model.limit_rows)), 1, 16)
+    )
+    with task("Simulating", total, "batches") as advance:
+        for start in range(0, total, block):
+            numbers = np.arange(start, min(start + block, total))
+            run, _ = _simulate(loop, optima, numbers, repeats, seed)
+            cost[numbers], worst[:, numbers] = (
+                run.cost,
+                np.where(np.isnan(run.cost), np.nan, run.worst.T),
+            )
+            clipped += int(run.notes.sum())
+            if not first_failure and len(bad := np.flatnonzero(np.isnan(run.cost))):
+                first_failure = _explain(
+                    optima, int(numbers[bad[0]] // repeats), run.inputs[bad[0]]
+                )
+            advance(len(numbers))
+    limits = dict(zip(model.limits, worst.reshape(-1, len(optima), repeats), strict=True))
+    result = Evaluation(
+        law,
+        optima,
+        seed,
+        cost.reshape(-1, repeats),
+        limits,
+        clipped / total / model.signals.shape[0],
+    )
+    result = dataclasses.replace(result, warnings=_doubts(result, first_failure))
+    warn(result.warnings)
+    return result
+
+
+def _simulate(
+    loop: Loop, optima: Optima, numbers: np.ndarray, repeats: int, seed: int
+) -> tuple[Rollout, np.ndarray]:
+    process, nominal = optima.process, optima._nominal
+    draws = standard_noise(seed, numbers, (process.signals.intervals, len(process.signals.names)))
+    batches = Batches(
+        optima.scenarios.take(numbers // repeats).table(process), draws * process.deviations
+    )
+    return loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1], draws
+
+
+def _explain(optima: Optima, row: int, moves: Any) -> str:
+    model = optima._nominal.model
+    if model.kind == "steady" and np.isnan(moves).any():
+        return f"scenario {row}, where no steady state with H·ξ = 0 was found"
+    table = optima.scenarios.take(np.array([row])).table(optima.process)[0]
+    return f"scenario {row}, where {where_it_fails(model, in_user_units(model, moves.reshape(1, -1))[0], table)}"
+
+
+def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
+    optima, doubts = result.optima, []
+    if missing := int((~optima.converged).sum()):
+        doubts.append(
+            f"{missing} of {len(optima)} scenarios have no optimum, so their loss is NaN and is left "
+            "out of the mean. See the optima's `status` and `warnings`."
+        )
+    if first_failure:
+        doubts.append(
+            f"{np.isnan(result.cost).sum()} of {result.cost.size} simulated batches failed (first: "
+            f"{first_failure}). The mean leaves them out, so it flatters this law."
+        )
+    allowed = np.all([values <= 0 for values in result.limits.values()], axis=0)
+    margin = (
+        1e-5 * np.abs(optima.cost[:, None])
+        + 1e-3 * abs(result.mean)
+        + 1e6 * optima._nominal.problem.cost_floor
+    )
+    if beaten := int(((result.loss < -margin) & allowed).any(1).sum()):
+        doubts.append(
+            f"The law beat the computed optimum in {beaten} of {len(optima)} scenarios, so those "
+            "optima are local ones and the loss is understated. Give a better `input_guess`."
+        )
+    if risk := result.law.risk:
+        doubts += [
+            f"Limit {name!r} was broken in {100 * result.violations[name]:.3g} % of batches, more than the "
+            f"{100 * risk.asked:g} % that the law was designed for. A batch can save cost by breaking a limit."
+            for name, (low, _) in result.violation_intervals.items()
+            if low > risk.asked
+        ]
+    return tuple(doubts)

@@ -1,0 +1,152 @@
+"""Closed-loop batches, with noise and clipping."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from gdsoc_jax.laws.law import Law
+from gdsoc_jax.laws.policy import Policy, command
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.optimum import stage
+from gdsoc_jax.optimum.roots import find_root
+from gdsoc_jax.optimum.rollout import (
+    Rollout,
+    lane_width,
+    lanes_first,
+    lanes_last,
+    per_interval,
+    rollout,
+    settle,
+)
+from gdsoc_jax.runtime.chunks import map_rows, sum_rows
+from gdsoc_jax.runtime.linalg import inverse
+
+
+class _Held(NamedTuple):
+    """A steady law, and the inputs that its controller starts from."""
+
+    H: Any
+    start: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Batches:
+    """Parameters (B, L or 1, n_p) and noise (B, L, n_y + n_u) for each batch."""
+
+    table: np.ndarray
+    noise: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def take(self, rows: Any) -> "Batches":
+        return Batches(self.table[rows], self.noise[rows])
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """A plant under a law. In its rollouts, `notes` marks the moves that were clipped."""
+
+    model: Model
+    policy: Policy | _Held
+    bounds: np.ndarray
+    """The plant's, in the user's units: (2, n_u)."""
+
+    @classmethod
+    def of(cls, model: Model, law: Law) -> "Loop":
+        policy = _Held(law.H, law.nominal_inputs[0]) if model.kind == "steady" else law._policy
+        return cls(model, policy, np.array([model.signals.lower, model.signals.upper]))
+
+    def run(self, batches: Batches, steps: int) -> Rollout:
+        shared, rows = (
+            (self.policy, self.bounds, np.int64(steps)),
+            (per_interval(self.model, batches.table), batches.noise),
+        )
+        return map_rows(_run, self.model, shared, rows, lane_width(self.model, 0))
+
+    def run_accurately(
+        self, batches: Batches, steps: int, floor: float
+    ) -> tuple[np.ndarray, Rollout]:
+        """The steps that each batch needed, and its values from twice as many; NaN if none would do."""
+        needed, fine = settle(
+            self.model, lambda rows, n: self.run(batches.take(rows), n), steps, floor
+        )
+        fine.cost[needed == 0] = np.nan
+        return needed, fine
+
+    def gradient(self, batches: Batches, weights: np.ndarray, steps: int) -> Policy:
+        """The gradient of Σ weights · (cost, worst value of each limit) in the policy's arrays."""
+        rows = (
+            np.ones(len(batches)),
+            per_interval(self.model, batches.table),
+            batches.noise,
+            weights,
+        )
+        return sum_rows(
+            _gradient,
+            self.model,
+            (self.policy, self.bounds, np.int64(steps)),
+            rows,
+            lane_width(self.model, 1),
+        )
+
+
+def _run(model: Model, shared: Any, rows: Any) -> Rollout:
+    return lanes_first(_closed(model, *shared, *rows))
+
+
+def _gradient(model: Model, shared: Any, rows: Any) -> Policy:
+    real, table, noise, weights = rows
+
+    def total(policy: Policy) -> Array:
+        run = _closed(model, policy, *shared[1:], table, noise)
+        return real @ (weights * jnp.concatenate([run.cost[None], run.worst]).T).sum(1)
+
+    return jax.tree.map(lambda a: a[None], jax.grad(total)(shared[0]))
+
+
+def _closed(
+    model: Model, policy: Any, bounds: Array, steps: Array, table: Array, noise: Array
+) -> Rollout:
+    noise, count = lanes_last(noise), len(model.signals.measurements)
+    scale = np.array(model.signals.scale)[:, None]
+    lower, upper = bounds[:, :, None] / scale
+
+    def decide(seen: Any, k: Array, state: Array, p: Array) -> tuple[Any, Array, Array]:
+        if model.kind == "steady":
+            wanted = (
+                jax.vmap(lambda p, n: _hold(model, policy, bounds, p, n), -1, -1)(p, noise[0])
+                / scale
+            )
+        else:
+            z = jnp.concatenate([state, jnp.zeros((len(scale), state.shape[1]))])
+            measured = stage.observe(model, 0, k, z, p)[:, 0] + noise[k, :count]
+            seen = jax.lax.dynamic_update_slice_in_dim(seen, measured, 1 + k * count, 0)
+            wanted = (command(jnp, policy, k, seen) - noise[k, count:]) / scale
+        return seen, jnp.clip(wanted, lower, upper), (wanted < lower) | (wanted > upper)
+
+    nothing_yet = jnp.zeros((1 + count * len(noise), noise.shape[-1])).at[0].set(1)
+    return rollout(model, decide, nothing_yet, lanes_last(table), steps)
+
+
+def _hold(model: Model, law: _Held, bounds: Array, p: Array, noise: Array) -> Array:
+    """The inputs at which H·[1, y + noise, u + noise] = 0, or beyond a bound if the loop saturates."""
+
+    def error(u: Array) -> Array:
+        y = model.measure(0, stage.steady_state(model, tuple(u), tuple(p)), tuple(u), tuple(p))
+        return law.H @ jnp.append(1.0, jnp.append(jnp.array(y), u) + noise)
+
+    # Decoupled, each equation belongs to one input, and is given up when that input saturates.
+    decouple = inverse(jax.jacfwd(error)(law.start))
+
+    def residual(wanted: Array) -> Array:
+        u = jnp.where(
+            wanted < bounds[0], bounds[0], jnp.where(wanted > bounds[1], bounds[1], wanted)
+        )
+        return decouple @ error(u) + wanted - u
+
+    return find_root(residual, law.start, 1e-3 * np.array(model.signals.scale))

@@ -1,0 +1,1 @@
+"""Laws: their structures, the quadratic loss, one file for each design method, saving and running."""

@@ -1,0 +1,114 @@
+"""Minimise a loss that streams from the host, in whitened coordinates, with Optax."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.runtime import kernels
+
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+
+class Descent(NamedTuple):
+    point: np.ndarray
+    values: list[float]
+    converged: bool
+
+
+def lbfgs(
+    objective: Objective, first: tuple[float, np.ndarray], steps: int, tolerance: float
+) -> Descent:
+    """From zero, where `objective` is `first`, until |gradient|² ≤ `tolerance` · value.
+
+    Whitening makes the full step right nearly always, so plain backtracking is enough.
+    """
+    value, gradient = first
+    point, values, state = np.zeros_like(gradient), [], None
+    for _ in range(steps):
+        if gradient @ gradient <= tolerance * value:
+            return Descent(point, values, True)
+        direction, state = kernels.call(
+            _lbfgs_direction, None, state or _no_memory(point), gradient, point
+        )
+        if not direction @ gradient > 0:
+            direction, state = gradient, None
+        for share in 0.3 ** np.arange(12):
+            trial, slope = objective(point - share * direction)
+            if trial <= value - 1e-4 * share * (direction @ gradient):
+                break
+            # What is left to gain is below the rounding of the loss.
+            if gradient @ gradient <= 1e-9 * value:
+                return Descent(point, values, True)
+        else:
+            break
+        point, value, gradient = point - share * direction, trial, slope
+        values.append(value)
+    return Descent(point, values, bool(gradient @ gradient <= tolerance * value))
+
+
+def with_optimizer(
+    optimizer: Any, objective: Objective, first: tuple[float, np.ndarray], steps: int
+) -> Descent:
+    """The best point that the user's Optax optimizer visits."""
+    import optax
+
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise GdsocError(
+            f"`optimizer` must be an Optax optimizer such as optax.adam(0.05), not {optimizer!r}."
+        )
+
+    def on_host(z: Any) -> Any:
+        with jax.disable_jit(False), jax.ensure_compile_time_eval():
+            return jax.tree.map(jnp.asarray, objective(np.asarray(z)))
+
+    @jax.custom_jvp
+    def value_fn(z: Any) -> Any:
+        return on_host(z)[0]
+
+    @value_fn.defjvp
+    def _(values: Any, tangents: Any) -> Any:
+        value, gradient = on_host(values[0])
+        return value, gradient @ tangents[0]
+
+    optimizer = optax.with_extra_args_support(optimizer)
+    value, gradient = first
+    point = jnp.zeros_like(gradient)
+    state, values, best = optimizer.init(point), [], (value, np.asarray(point), gradient)
+    for _step in range(steps):
+        if not gradient @ gradient > 1e-10 * value:
+            break
+        # Line searches call the loss from inside their loops, so those must run as plain Python.
+        with jax.disable_jit():
+            slope = jnp.asarray(gradient)
+            update, state = optimizer.update(
+                slope, state, point, value=jnp.asarray(value), grad=slope, value_fn=value_fn
+            )
+        point = point + update
+        value, gradient = objective(np.asarray(point))
+        values.append(value)
+        if value < best[0]:
+            best = (value, np.asarray(point), gradient)
+    return Descent(best[1], values, bool(best[2] @ best[2] <= 1e-3 * best[0]))
+
+
+def _no_memory(point: np.ndarray) -> Any:
+    return kernels.call(_lbfgs_state, None, point)
+
+
+def _lbfgs_state(static: None, point: Any) -> Any:
+    import optax
+
+    return tuple(optax.scale_by_lbfgs().init(point))
+
+
+def _lbfgs_direction(static: None, state: Any, gradient: Any, point: Any) -> Any:
+    import optax
+
+    direction, state = optax.scale_by_lbfgs().update(
+        gradient, optax.ScaleByLBFGSState(*state), point
+    )
+    return direction, tuple(state)

@@ -1,0 +1,109 @@
+"""Design a law on the quadratic model, by any of the methods, and check what came out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gdsoc_jax.errors import SolveError
+from gdsoc_jax.laws.gdsoc import Fit, Settings, gdsoc
+from gdsoc_jax.laws.law import Law, law_for
+from gdsoc_jax.laws.local import local_samples
+from gdsoc_jax.laws.loss import Loss
+from gdsoc_jax.laws.prediction import mean_loss
+from gdsoc_jax.laws.samples import Samples
+from gdsoc_jax.laws.shortcut import shortcut
+from gdsoc_jax.laws.space import space_of
+from gdsoc_jax.laws.steady import solved_for_inputs, steady_space
+from gdsoc_jax.laws.structure import Structure
+from gdsoc_jax.optimum.optima import Optima
+
+METHODS = ("gdsoc", "shortcut", "local", "open_loop")
+
+
+def quadratic_design(
+    optima: Optima,
+    samples: Samples,
+    structure: Structure,
+    method: str,
+    measurements: Sequence[str],
+    settings: Settings,
+) -> Law:
+    """The law, with its doubts in `.warnings` but not yet issued."""
+    if not samples.count:
+        raise SolveError(
+            f"None of the {len(optima)} scenarios has an optimum to design on. {' '.join(optima.warnings)}"
+        )
+    baseline = mean_loss(samples.open_loop, samples)
+    if method == "open_loop":
+        structure, measurements = Structure("scheduled"), ()
+        fit, predicted = Fit(samples.open_loop, [], True, True), baseline
+    else:
+        fit = _fit(optima, samples, structure, method, measurements, settings)
+        predicted = mean_loss(fit.H, samples)
+    if not np.isfinite(predicted.total):
+        raise SolveError(
+            f"The {method!r} design has no finite loss: H·Ḡ is singular or the loop is unstable. "
+            "Use method='gdsoc', or another structure."
+        )
+    doubts = []
+    if samples.count < len(optima):
+        doubts.append(
+            f"{len(optima) - samples.count} of {len(optima)} scenarios have no optimum and were left "
+            "out of the design. See the optima's `status` and `warnings`."
+        )
+    if not fit.unique:
+        doubts.append(
+            "H is not unique: some gains change nothing on these scenarios, as happens with zero "
+            "noise, few scenarios or no uncertainty. They were kept at zero. Add noise or scenarios, "
+            "or use a simpler structure."
+        )
+    if not fit.converged:
+        doubts.append(
+            f"The design did not converge in {max(len(fit.history) - 1, 1)} steps, so a better law may "
+            "exist. Raise `max_steps`, or use the default optimizer."
+        )
+    recipe = np.abs(samples.open_loop[:, 0])
+    if (
+        predicted.total
+        > baseline.total * (1 + 1e-9) + 1e-16 * recipe @ np.abs(samples.nominal_hessian) @ recipe
+    ):
+        doubts.append(
+            f"This law is predicted to lose more than open loop: {predicted.total:.3g} against "
+            f"{baseline.total:.3g}. Use method='gdsoc' with a structure that has a setpoint for each "
+            "interval, or keep the fixed recipe."
+        )
+    return law_for(
+        optima.process,
+        optima._nominal,
+        H=fit.H,
+        measurements=tuple(measurements),
+        method=method,
+        structure=structure,
+        scenarios=samples.count,
+        predicted=predicted,
+        history=tuple(fit.history),
+        converged=fit.converged,
+        warnings=tuple(doubts),
+    )
+
+
+def _fit(
+    optima: Optima,
+    samples: Samples,
+    structure: Structure,
+    method: str,
+    measurements: Sequence[str],
+    settings: Settings,
+) -> Fit:
+    steady = samples.signals.steady
+    if steady:
+        space = steady_space(samples, structure, measurements, convex=method == "shortcut")
+    else:
+        space = space_of(samples.signals, structure, measurements)
+    if method == "shortcut":
+        fit = shortcut(samples, space)
+    else:
+        seen = local_samples(optima, samples) if method == "local" else samples
+        # A steady structure may rule out open loop and all near it; the shortcut is always sound.
+        fit = gdsoc(Loss(seen), space, settings, shortcut(seen, space).H if steady else None)
+    return fit._replace(H=solved_for_inputs(samples, fit.H)) if steady and structure.plain else fit

@@ -1,0 +1,116 @@
+"""Which sensors to buy: rank subsets of the measurements by their gdSOC loss."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from gdsoc_jax.errors import GdsocError, unknown_name, warn, whole_number
+from gdsoc_jax.laws.gdsoc import Settings
+from gdsoc_jax.laws.quadratic_design import quadratic_design
+from gdsoc_jax.laws.samples import samples_of
+from gdsoc_jax.laws.structure import Structure, as_structure
+from gdsoc_jax.optimum.optima import Optima, require_optima
+from gdsoc_jax.runtime.progress import task
+from gdsoc_jax.summary import Summarised, Table
+
+SEARCHES = ("auto", "exhaustive", "greedy")
+_CHEAP = 130
+
+
+@dataclasses.dataclass(frozen=True)
+class Subset:
+    measurements: tuple[str, ...]
+    loss: float
+    """The predicted loss of the gdSOC law on them."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Ranking(Summarised, Sequence[Subset]):
+    """The subsets that were tried, best first."""
+
+    subsets: tuple[Subset, ...]
+    search: str
+    """Either "exhaustive" or "greedy"."""
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.subsets[index]
+
+    def __len__(self) -> int:
+        return len(self.subsets)
+
+    def summary(self) -> Table:
+        rows = [(", ".join(s.measurements) or "none", f"{s.loss:.4g}") for s in self.subsets[:15]]
+        title = f"The best of {len(self)} subsets, by {self.search} search"
+        return Table(title, ("measurements", "predicted loss"), rows, self.warnings)
+
+
+def select_measurements(
+    optima: Optima, size: int, structure: str | Structure = "constant", *, search: str = "auto"
+) -> Ranking:
+    """Rank the subsets of `size` measurements, reusing the optima.
+
+    "auto" tries them all where there are few. Otherwise the search is "greedy": it adds the best
+    sensor one at a time, then swaps one for another until no swap helps.
+    """
+    names = require_optima(optima).process.measurements
+    if whole_number("size", size, 0) > len(names):
+        raise GdsocError(
+            f"`size` is {size}, but there are only {len(names)} measurements: {', '.join(names)}."
+        )
+    if search not in SEARCHES:
+        raise unknown_name("search", search, SEARCHES)
+    count = math.comb(len(names), size)
+    if search == "auto":
+        search = "exhaustive" if count <= max(_CHEAP, 2 * size * len(names)) else "greedy"
+    samples, form = samples_of(optima), as_structure(structure)
+    losses: dict[frozenset[str], Subset] = {}
+    doubts: dict[str, None] = {}
+    with task("Trying sensors", count if search == "exhaustive" else None, "subsets") as advance:
+
+        def loss_of(subset: Iterable[str]) -> float:
+            if (key := frozenset(subset)) not in losses:
+                chosen = tuple(name for name in names if name in key)
+                law = quadratic_design(optima, samples, form, "gdsoc", chosen, Settings())
+                assert law.predicted is not None
+                losses[key] = Subset(chosen, law.predicted.total)
+                doubts.update(
+                    dict.fromkeys(text for text in law.warnings if "than open loop" not in text)
+                )
+                advance(1)
+            return losses[key].loss
+
+        if search == "greedy":
+            _greedy(names, size, loss_of)
+            doubts[
+                f"The search was greedy and did not try all {count:,} subsets, so a better one may exist."
+            ] = None
+        else:
+            min(map(loss_of, itertools.combinations(names, size)))
+    if optima._nominal.model.limits:
+        doubts[
+            "The ranking uses the Lagrangian's Hessian and ignores what keeping the limits costs."
+        ] = None
+    ranked = sorted(
+        (subset for key, subset in losses.items() if len(key) == size), key=lambda s: s.loss
+    )
+    warn(doubts)
+    return Ranking(tuple(ranked), search, tuple(doubts))
+
+
+def _greedy(names: Sequence[str], size: int, loss_of: Callable[[Iterable[str]], float]) -> None:
+    chosen: list[str] = []
+    while len(chosen) < size:
+        chosen = min(([*chosen, name] for name in names if name not in chosen), key=loss_of)
+    while True:
+        swaps = [
+            [new if n == old else n for n in chosen]
+            for old in chosen
+            for new in names
+            if new not in chosen
+        ]
+        if (best := min([chosen, *swaps], key=loss_of)) == chosen:
+            return
+        chosen = best

@@ -1,0 +1,67 @@
+"""gdSOCsc: with V held at J_ūū,0^(−½), the loss is quadratic in H and one solve minimises it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gdsoc_jax.laws.gdsoc import Fit, Settings, gdsoc, nearest
+from gdsoc_jax.laws.loss import Loss, closed
+from gdsoc_jax.laws.samples import Block, Samples
+from gdsoc_jax.laws.space import Space
+from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.runtime import kernels
+
+_MOST_DIRECT = 2500
+
+
+def shortcut(samples: Samples, space: Space) -> Fit:
+    """The KKT system in its null-space form; matrix-free where its matrix would be too large."""
+    if samples.signals.steady:
+        # The steady shortcut holds all of J_cc constant, and the space holds H·G₀ at −I.
+        loss = Loss(samples.frozen("hessian"), -np.eye(samples.signals.shape[0]))
+    else:
+        loss = Loss(samples, _inverse_root(samples))
+    if len(space.rows) > _MOST_DIRECT or not space.size:
+        return gdsoc(loss, space, Settings())
+    H, basis = nearest(space, samples.open_loop, *loss.metric(samples.open_loop))
+    value, gradient = loss.value_and_gradient(H)
+    order = np.argsort(space.rows, kind="stable")
+    slot = np.empty_like(order)
+    slot[order] = np.arange(len(order)) - np.searchsorted(space.rows[order], space.rows[order])
+    columns_of_row = np.zeros((len(H), slot.max() + 1), dtype=int)
+    columns_of_row[space.rows, slot] = space.columns
+    normal = loss.mean(_normal_rows, H, columns_of_row, space.rows, space.columns)[space.rows, slot]
+    step = kernels.call(_solve, None, space.reduce(normal), space.gather(gradient), basis.kept)
+    return Fit(
+        H - space.spread(step), [], bool(np.isfinite(value + step.sum())), bool(basis.kept.all())
+    )
+
+
+def _inverse_root(samples: Samples) -> np.ndarray:
+    """The root is taken in scaled inputs: in the user's units it would mix a feed with a temperature."""
+    scale = samples.signals.move_scale
+    values, vectors = np.linalg.eigh(samples.nominal_hessian * np.outer(scale, scale))
+    values = np.maximum(values, 1e-9 * values[-1]) if values[-1] > 0 else np.ones_like(values)
+    return scale[:, None] * (vectors / np.sqrt(values)) @ vectors.T / scale
+
+
+def _normal_rows(signals: Signals, shared: Any, rows: Any) -> Any:
+    """Σ J_cc ⊗ (ξ̄ξ̄ᵀ + W²) at the open entries only, grouped by row of H so that it is one product."""
+    H, variances, constant, columns_of_row, term_rows, term_columns = shared
+    block = Block(*rows[1:])
+    coupling = (closed(signals, H, constant, block)[0] * rows[0][:, None, None])[:, :, term_rows]
+    signal = jnp.einsum(
+        "src,srt->rct",
+        block.signals[:, columns_of_row],
+        coupling * block.signals[:, None, term_columns],
+    )
+    same = columns_of_row[:, :, None] == term_columns
+    return (signal + same * variances[term_columns] * coupling.sum(0)[:, None])[None]
+
+
+def _solve(static: None, normal: Any, gradient: Any, kept: Any) -> Any:
+    scale = jnp.where(kept, jax.lax.rsqrt(jnp.diag(normal)), 0)
+    matrix = normal * jnp.outer(scale, scale) + jnp.diag(~kept)
+    return scale * jnp.linalg.solve(matrix, scale * gradient)

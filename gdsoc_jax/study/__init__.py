@@ -1,0 +1,1 @@
+"""Studies: their files, scenario tables, figures, the report and export."""

@@ -1,0 +1,26 @@
+"""What a study found: all that the command's table, the JSON file and the report show."""
+
+import dataclasses
+from collections.abc import Mapping
+
+from gdsoc_jax.closed_loop.evaluation import Evaluation
+from gdsoc_jax.laws.selection import Ranking
+from gdsoc_jax.optimum.optima import Optima
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """Every evaluation is on `test`, with the same noise."""
+
+    title: str
+    design: Optima
+    test: Optima
+    open_loop: Evaluation
+    laws: Mapping[str, Evaluation]
+    """By a name that is safe for a file, such as "history-gdsoc"."""
+    sensors: Mapping[int, Ranking] = dataclasses.field(default_factory=dict)
+    """By the number of sensors."""
+    risks: Mapping[str, tuple[Evaluation, ...]] = dataclasses.field(default_factory=dict)
+    """For a law's name, or "open_loop": the same design at several risks."""
+    warnings: tuple[str, ...] = ()
+    """All of the study's, each once, and saying what it is about."""
