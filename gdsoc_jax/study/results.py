@@ -24,3 +24,13 @@ class Results:
     """For a law's name, or "open_loop": the same design at several risks."""
     warnings: tuple[str, ...] = ()
     """All of the study's, each once, and saying what it is about."""
+    problems: tuple[str, ...] = ()
+    """Those of the warnings that are reasons not to trust the results at all."""
+    sensor_structure: str = "constant"
+    """The structure that `sensors` were ranked for."""
+
+    def recovered(self, evaluation: Evaluation) -> float:
+        """The share of the open-loop loss that a law saves; NaN where there is none to save."""
+        if not self.open_loop.mean > 1e-12 * abs(self.test.nominal_cost):
+            return float("nan")
+        return 1 - evaluation.mean / self.open_loop.mean

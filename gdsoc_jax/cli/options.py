@@ -1,0 +1,92 @@
+"""The flags that commands share. Each sets the field of a study that has its name."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.study.built_in import UNCERTAINTY
+from gdsoc_jax.study.settings import METHODS, Study
+from gdsoc_jax.study.study_file import read_study
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _share(text: str) -> float:
+    try:
+        return float(text[:-1]) / 100 if text.endswith("%") else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share such as 0.1 or 10%") from None
+
+
+def _flag(*spellings: str, **settings: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
+    return spellings, settings
+
+
+_LIST = {"type": _names, "action": "extend", "metavar": "NAME,..."}
+_COUNT = {"type": int, "metavar": "N"}
+_SHARE = {"type": _share, "metavar": "SHARE"}
+_FLAGS = {
+    "process": _flag("--process", help="another process for the study"),
+    "intervals": _flag("--intervals", **_COUNT, help="control intervals in a batch"),
+    "spread": _flag(
+        "--spread",
+        **_SHARE,
+        help="make each uncertain parameter uniform within this, as 0.2 or 20%%",
+    ),
+    "n": _flag("-n", "-N", "--n", **_COUNT, help="design scenarios (default: 100)"),
+    "test_n": _flag("--test-n", **_COUNT, help="test scenarios (default: as many as -n)"),
+    "test_table": _flag("--test-table", type=Path, metavar="FILE", help="test on these scenarios"),
+    "seed": _flag("--seed", **_COUNT, help="seed of the scenarios and the noise (default: 0)"),
+    "structures": _flag(
+        "--structure", **_LIST, help="constant (default), scheduled, varying or history"
+    ),
+    "methods": _flag(
+        "--method",
+        **_LIST,
+        help=f"{', '.join(METHODS)} (default: local,shortcut,gdsoc; with limits, gdsoc)",
+    ),
+    "measurements": _flag("--measurements", **_LIST, help="the ones to use (default: all)"),
+    "hidden": _flag("--hidden", **_COUNT, help="width of a neural law's term (default: 16)"),
+    "risk": _flag(
+        "--risk", **_SHARE, help="share of batches that may break each limit (default: 0.01)"
+    ),
+    "repeats": _flag("--repeats", **_COUNT, help="noisy runs of each test scenario (default: 20)"),
+    "store": _flag("--store", type=Path, metavar="DIR", help="keep the optima here, and resume"),
+}
+
+
+def add_study_arguments(
+    parser: argparse.ArgumentParser, *fields: str, required: bool = False
+) -> None:
+    """Add the process or study file, and the flags for these fields (default: all)."""
+    parser.add_argument(
+        "study",
+        nargs=None if required else "?",
+        metavar="PROCESS|STUDY.toml",
+        help=f"a study file, model.py:function, or one of {', '.join(UNCERTAINTY)}"
+        + ("" if required else " (default: fed_batch)"),
+    )
+    for field in fields or _FLAGS:
+        spellings, settings = _FLAGS[field]
+        parser.add_argument(*spellings, dest=field, **settings)
+
+
+def study_from(args: argparse.Namespace) -> Study:
+    """The study that was named, with the flags laid over it."""
+    flags = {name: value for name in _FLAGS if (value := getattr(args, name, None)) is not None}
+    if args.study is None:
+        return Study(**flags)
+    path = Path(args.study)
+    if args.study not in UNCERTAINTY and path.is_dir():
+        path /= "study.toml"
+    if path.suffix.lower() == ".toml":
+        if "test_table" in flags:
+            flags = {"test_n": None, "held_out": None, **flags}
+        return dataclasses.replace(read_study(path), **flags)
+    if "process" in flags:
+        raise GdsocError(f"Both {args.study!r} and --process name a process. Give one of them.")
+    return Study(process=args.study, **flags)

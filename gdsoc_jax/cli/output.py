@@ -1,0 +1,47 @@
+"""What commands print: results on stdout, as text or one JSON document; the rest on stderr."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from gdsoc_jax import __version__
+
+FORMAT_VERSION = 1
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def add_json_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON document, not text")
+
+
+def json_text(kind: str, body: Mapping[str, Any]) -> str:
+    """Strict JSON, with null for NaN and infinity. `body` may hold NumPy values and paths."""
+    head = {"format": f"gdsoc-{kind}", "version": FORMAT_VERSION, "gdsoc_jax": __version__}
+    return json.dumps(_plain({**head, **body}), indent=1, allow_nan=False, default=str) + "\n"
+
+
+def print_json(kind: str, body: Mapping[str, Any]) -> None:
+    sys.stdout.write(json_text(kind, body))
+
+
+def exit_status(problems: Sequence[str]) -> int:
+    """1, with the reasons on stderr, if there are any not to trust a result."""
+    for problem in problems:
+        say(f"Not trustworthy: {problem}")
+    return 1 if problems else 0
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,129 @@
+"""A study's results on the terminal, as JSON and in a folder."""
+
+import argparse
+import dataclasses
+import math
+import tempfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import gdsoc_jax as gd
+from gdsoc_jax.cli.output import exit_status, json_text, print_json, say
+from gdsoc_jax.laws.selection import Ranking
+from gdsoc_jax.runtime.files import write_atomically
+from gdsoc_jax.study.documents import results_document
+from gdsoc_jax.study.results import Results
+from gdsoc_jax.study.settings import METHODS, Study
+from gdsoc_jax.summary import Table
+
+
+def require_folder(folder: Path | None) -> None:
+    """Find out before the work, and not after it, that its results could not be written."""
+    if folder is None:
+        return
+    try:
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise gd.GdsocError(
+            f"Cannot write in {folder}: {error.strerror}. Give --out a writable folder."
+        ) from None
+
+
+def present(results: Results, study: Study, args: argparse.Namespace) -> int:
+    """Print the results, write them if asked, and give the exit status."""
+    # With JSON, a failed write must still leave one document on stdout: the error's.
+    if not args.json:
+        print(*_tables(results), sep="\n\n", flush=True)
+    if args.out is not None:
+        _write(results, study, args.out)
+    if args.json:
+        print_json("results", results_document(results, study))
+    return exit_status(results.problems)
+
+
+def sensor_table(sensors: Mapping[int, Ranking], structure: str) -> Table:
+    rows = [
+        (
+            str(size),
+            f"{ranking[0].loss:.3e}",
+            ", ".join(ranking[0].measurements) or "none",
+            f"{ranking.search}, {len(ranking)} tried",
+        )
+        for size, ranking in sensors.items()
+    ]
+    header = ("sensors", "predicted loss", "best choice", "search")
+    return Table(f"Loss against number of sensors (gdsoc, {structure})", header, rows)
+
+
+def _tables(results: Results) -> list[Table]:
+    count, repeats = results.open_loop.loss.shape
+    unit = results.test.process.units.get("cost")
+    title = (
+        f"Loss{f' ({unit})' if unit else ''} against each batch's own optimum, on {count} test "
+        f"scenarios × {repeats} repeats"
+    )
+    rows = [("open loop", results.open_loop), *results.laws.items()]
+    tables = [*_law_tables(results), _loss_table(title, rows, results)]
+    if results.risks:
+        rows = [
+            (f"{name} at {100 * each.law.risk.asked:g} %", each)
+            for name, curve in results.risks.items()
+            for each in curve
+            if each.law.risk
+        ]
+        tables.append(_loss_table("Loss against risk", rows, None))
+    if results.sensors:
+        tables.append(sensor_table(results.sensors, results.sensor_structure))
+    return tables
+
+
+def _law_tables(results: Results) -> list[Table]:
+    """For each structure, the law of the strongest method. Warnings have gone to stderr."""
+    laws = [evaluation.law for evaluation in results.laws.values()]
+    laws.sort(key=lambda law: METHODS.index(law.method) if law.method in METHODS else 0)
+    shown = {law.structure and law.structure.name: law for law in laws or [results.open_loop.law]}
+    return [dataclasses.replace(law.summary(), warnings=()) for law in shown.values()]
+
+
+def _loss_table(
+    title: str, evaluations: Sequence[tuple[str, gd.Evaluation]], against: Results | None
+) -> Table:
+    rows = []
+    for name, each in evaluations:
+        row = {
+            "law": name,
+            "simulated ± s.e.": f"{_number(each.mean, '.3e')} ± {_number(each.stderr, '.1e')}",
+            "predicted": f"{each.predicted.total:.3e}" if each.predicted else "-",
+        }
+        if against:
+            row["recovered"] = (
+                "-" if each is against.open_loop else _percent(against.recovered(each))
+            )
+        row |= {"clipped": _percent(each.clipped), "failed": str(each.failed)}
+        row |= {f"{limit} broken": _percent(share, 2) for limit, share in each.violations.items()}
+        rows.append(row)
+    return Table(title, list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if math.isfinite(value) else "-"
+
+
+def _percent(share: float, digits: int = 1) -> str:
+    if 0 < 100 * share < 10**-digits:
+        return f"<{10**-digits} %"
+    return f"{100 * share:.{digits}f} %" if math.isfinite(share) else "-"
+
+
+def _write(results: Results, study: Study, folder: Path) -> None:
+    from gdsoc_jax.study.report import write_report
+
+    laws = {"open_loop": results.open_loop, **results.laws}
+    written = [each.law.save(folder / "laws" / f"{name}.json") for name, each in laws.items()]
+    document = json_text("results", results_document(results, study))
+    write_atomically(folder / "results.json", document)
+    report = write_report(results, folder / "report.html")
+    say(f"Wrote {report}, results.json beside it, and {len(written)} laws in {folder / 'laws'}.")
+    if older := sorted(path.name for path in set((folder / "laws").glob("*.json")) - set(written)):
+        say(f"Warning: {folder / 'laws'} also holds laws of an earlier run: {', '.join(older)}.")

@@ -1,0 +1,64 @@
+"""A study's warnings, each once, and the reasons not to trust its results at all."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator
+
+import gdsoc_jax as gd
+from gdsoc_jax.errors import warn
+
+MOST_FAILED = 0.05
+
+
+class Doubts:
+    def __init__(self) -> None:
+        self._subjects: dict[str, list[str]] = {}
+        self.problems: list[str] = []
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"{', '.join(dict.fromkeys(subjects))}: {text}"
+            for text, subjects in self._subjects.items()
+        )
+
+    def add(self, subject: str, texts: Iterable[str]) -> None:
+        for text in texts:
+            self._subjects.setdefault(text, []).append(subject)
+
+    def add_optima(self, subject: str, optima: gd.Optima) -> None:
+        self.add(subject, optima.warnings)
+        if (failed := int((~optima.converged).sum())) > MOST_FAILED * len(optima):
+            self.problems.append(f"{failed} of {len(optima)} {subject} have no optimum.")
+
+    def add_evaluation(self, subject: str, evaluation: gd.Evaluation, *, offered: bool) -> None:
+        """A law `offered` for use must keep its risk; one that is there to compare need not."""
+        self.add(subject, (*evaluation.law.warnings, *evaluation.warnings))
+        failed = evaluation.failed - evaluation.loss[~evaluation.optima.converged].size
+        if failed > MOST_FAILED * evaluation.loss.size:
+            self.problems.append(
+                f"{failed} of {evaluation.loss.size} batches failed under {subject}."
+            )
+        if offered and (risk := evaluation.law.risk):
+            least = max((low for low, _ in evaluation.violation_intervals.values()), default=0.0)
+            if not risk.met or least > risk.asked:
+                self.problems.append(
+                    f"{subject} is not shown to keep a risk of {100 * risk.asked:g} %."
+                )
+
+
+@contextlib.contextmanager
+def gathering_doubts() -> Iterator[Doubts]:
+    """Hold back the library's warnings, and issue those that were added, with their subjects.
+
+    They are issued after an error too, since they often explain it.
+    """
+    doubts = Doubts()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gd.GdsocWarning)
+            yield doubts
+    except gd.GdsocError:
+        warn(doubts.warnings)
+        raise
+    warn(doubts.warnings)

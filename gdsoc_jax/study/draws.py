@@ -1,0 +1,157 @@
+"""A study's scenarios. Those for the test are never among those that a law has seen."""
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gdsoc_jax as gd
+from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.model.process import Process
+from gdsoc_jax.study.built_in import UNCERTAINTY
+from gdsoc_jax.study.models import Models
+from gdsoc_jax.study.settings import Study
+
+_COUNT, _TRAINING_COUNT, _HELD_OUT = 100, 2000, 0.3
+_DISTRIBUTIONS = {"uniform": gd.Uniform, "normal": gd.Normal, "lognormal": gd.LogNormal}
+# Each use has a seed of its own, which no other `seed` of a study gives to any use.
+_USES = ("design", "test", "training")
+
+
+@dataclasses.dataclass(frozen=True)
+class Draws:
+    design: gd.Scenarios
+    test: gd.Scenarios
+    origin: str
+    """Where they came from, in words."""
+    warnings: tuple[str, ...] = ()
+
+
+def draw(study: Study, models: Models) -> Draws:
+    """The design scenarios, of the process, and the test scenarios, of the plant."""
+    count = study.n or _COUNT
+    if study.table is not None:
+        design, origin = _read(study, study.table, models.process), study.table.name
+    else:
+        design = _sample(study, models.process, "design", count)
+        origin = _in_words(uncertainty_of(study, models.process))
+    if study.test_table is not None:
+        test = _read(study, study.test_table, models.plant)
+        origin += f", tested on {study.test_table.name}"
+    elif study.table is not None:
+        design, test = _split(study, design, _read(study, study.table, models.plant))
+    else:
+        test = _sample(study, models.plant, "test", study.test_n or count, models.process)
+    doubts = (*design.warnings, *test.warnings, *_overlap(study, design, test))
+    return Draws(design, test, origin, tuple(dict.fromkeys(doubts)))
+
+
+def training_scenarios(study: Study, process: Process, design: gd.Scenarios) -> gd.Scenarios:
+    """What `refine` trains on. It needs no optima, so it can afford many more than a design."""
+    if study.table is not None:
+        return design
+    return _sample(
+        study, process, "training", study.training_n or max(_TRAINING_COUNT, design.count)
+    )
+
+
+def uncertainty_of(study: Study, process: Process) -> dict[str, Any]:
+    """The study's uncertainty, or else the built-in one, in the form that `sample` takes."""
+    given = UNCERTAINTY.get(study.process) if study.uncertainty is None else study.uncertainty
+    if given is None and study.spread is None:
+        raise GdsocError(
+            f"Nothing says how {process.name} varies. Give [uncertainty] or a scenario `table` in "
+            "a study file, or --spread 0.1 for ±10 % on every parameter."
+        )
+    if given is None:
+        given = {name: 0 for name, nominal in process.parameters.items() if nominal}
+    known = {name: _distribution(name, each) for name, each in given.items()}
+    if study.spread is None:
+        return known
+    return {
+        name: gd.Uniform(relative=study.spread, per_interval=getattr(each, "per_interval", False))
+        for name, each in known.items()
+    }
+
+
+def _sample(
+    study: Study, process: Process, use: str, count: int, model: Process | None = None
+) -> gd.Scenarios:
+    # A standard error holds for independent scenarios only, so the test draws at random.
+    method = (study.sampler or "random") if use == "design" else "random"
+    seed = len(_USES) * study.seed + _USES.index(use)
+    uncertainty = uncertainty_of(study, model or process)
+    try:
+        return gd.sample(process, uncertainty, count, seed, method=method)
+    except GdsocError as error:
+        raise GdsocError(f"Cannot draw scenarios of {process.name}. {error}") from None
+
+
+def _distribution(name: str, given: Any) -> Any:
+    if not isinstance(given, Mapping):
+        return given
+    settings = dict(given)
+    kind = str(settings.pop("distribution", "uniform"))
+    if kind not in _DISTRIBUTIONS:
+        raise unknown_name(f"distribution for {name!r}:", kind, _DISTRIBUTIONS)
+    keys = ["distribution", *(field.name for field in dataclasses.fields(_DISTRIBUTIONS[kind]))]
+    for key in settings:
+        if key not in keys:
+            raise unknown_name(f"key in the {kind} `distribution` of {name!r}:", key, keys)
+    if not isinstance(settings.get("per_interval", False), bool):
+        raise GdsocError(f"`per_interval` of {name!r} must be true or false, with no quotes.")
+    if kind == "lognormal" and "sigma" not in settings:
+        raise GdsocError(f"The lognormal {name!r} needs `sigma`, the deviation of its logarithm.")
+    return _DISTRIBUTIONS[kind](**settings)
+
+
+def _in_words(uncertainty: Mapping[str, Any]) -> str:
+    groups: dict[str, list[str]] = {}
+    for name, each in uncertainty.items():
+        if isinstance(each, list | tuple):
+            each = gd.Uniform(*each)
+        elif isinstance(each, int | float):
+            each = gd.Uniform(relative=each)
+        if not isinstance(each, gd.Uniform):
+            words = type(each).__name__.lower()
+        elif each.relative is None:
+            words = f"from {each.low:g} to {each.high:g}"
+        else:
+            words = f"±{100 * each.relative:g} %"
+        groups.setdefault(words + " each interval" * each.per_interval, []).append(name)
+    return "; ".join(f"{', '.join(names)} {w}" for w, names in groups.items()) or "no uncertainty"
+
+
+def _read(study: Study, path: Path, process: Process) -> gd.Scenarios:
+    return gd.read_scenarios(path, process, **study.table_options)
+
+
+def _split(
+    study: Study, design: gd.Scenarios, test: gd.Scenarios
+) -> tuple[gd.Scenarios, gd.Scenarios]:
+    """Hold out rows at random: the last ones of a sorted table would not be typical."""
+    if design.count < 2:
+        raise GdsocError(
+            f"{study.table} has one scenario, which cannot serve both the design and the test. "
+            "Add rows, or give a `test_table`."
+        )
+    held = int(np.clip(round(design.count * (study.held_out or _HELD_OUT)), 1, design.count - 1))
+    rows = np.random.default_rng(study.seed).permutation(design.count)
+    return design.take(np.sort(rows[held:])), test.take(np.sort(rows[:held]))
+
+
+def _overlap(study: Study, design: gd.Scenarios, test: gd.Scenarios) -> list[str]:
+    if study.table is None or design.keys() != test.keys():
+        return []
+    seen, tried = (
+        [row.tobytes() for row in np.column_stack([each[name] for name in design])]
+        for each in (design, test)
+    )
+    if not (count := sum(map(set(seen).__contains__, tried))):
+        return []
+    return [
+        f"{count} of {test.count} test scenarios are also design scenarios, so the test may "
+        "flatter the laws. Remove the repeated rows."
+    ]

@@ -1,0 +1,175 @@
+"""Run a study: scenarios, optima, laws, and their evaluation on the test scenarios."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+
+import gdsoc_jax as gd
+from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.laws.selection import Ranking
+from gdsoc_jax.laws.space import chosen_measurements
+from gdsoc_jax.model.process import Process
+from gdsoc_jax.study.doubts import Doubts, gathering_doubts
+from gdsoc_jax.study.draws import Draws, draw, training_scenarios
+from gdsoc_jax.study.models import Models, load_models
+from gdsoc_jax.study.results import Results
+from gdsoc_jax.study.settings import Study
+
+Say = Callable[[str], None]
+
+
+def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None) -> Results:
+    """Design the study's laws and evaluate them, or evaluate the `given` ones in their place."""
+    with load_models(study) as models, gathering_doubts() as doubts:
+        for law in (given or {}).values():
+            law.signals.require_match(models.plant.signals)
+        run = Run(study, models, doubts, say, designs=given is None)
+        design, test = run.design, run.test
+        open_loop = run.evaluate("open loop", run.law(None, "open_loop", study.risk))
+        wanted = {} if given else run.wanted()
+        laws = {name: run.evaluate(name, law, offered=True) for name, law in (given or {}).items()}
+        for name, choice in wanted.items():
+            try:
+                laws[name] = run.evaluate(name, run.law(*choice, study.risk), offered=True)
+            except gd.SolveError as error:
+                doubts.problems.append(f"{name} could not be designed. {error}")
+        curves = {"open_loop": (None, "open_loop"), **wanted} if study.risks and not given else {}
+        risks = {name: run.risk_curve(name, *choice) for name, choice in curves.items()}
+        sensors = {} if given else run.sensors()
+        return Results(
+            title=study.title or f"{models.process.name}: {run.draws.origin}",
+            design=design,
+            test=test,
+            open_loop=open_loop,
+            laws=laws,
+            sensors=sensors,
+            risks={name: curve for name, curve in risks.items() if curve},
+            warnings=(*doubts.problems, *doubts.warnings),
+            problems=tuple(doubts.problems),
+            sensor_structure=study.structures[0],
+        )
+
+
+class Run:
+    """The steps of one study, each done once. Making it checks the study against its process."""
+
+    def __init__(
+        self, study: Study, models: Models, doubts: Doubts, say: Say, designs: bool = True
+    ) -> None:
+        self.study, self.models, self.doubts, self.say = study, models, doubts, say
+        self.limits = models.process.trace().limits
+        self._laws: dict[tuple[str | None, str, float | None], gd.Law] = {}
+        self._check(models.process)
+        self.draws = self._draw(designs)
+        doubts.add("scenarios", self.draws.warnings)
+        say(f"{models.process.name}: {self.draws.origin}")
+
+    @functools.cached_property
+    def design(self) -> gd.Optima:
+        return self._optimize("design", self.models.process, self.draws.design)
+
+    @functools.cached_property
+    def test(self) -> gd.Optima:
+        return self._optimize("test", self.models.plant, self.draws.test)
+
+    def wanted(self) -> dict[str, tuple[str, str]]:
+        """The structure and method of each law, by its name."""
+        # With limits every method ends in the same slow closed-loop training, so one is enough.
+        usual = ("gdsoc",) if self.limits else ("local", "shortcut", "gdsoc")
+        return {
+            f"{structure}-{method}": (structure, method)
+            for structure in self.study.structures
+            for method in self.study.methods or usual
+            if method != "open_loop"
+        }
+
+    def law(self, structure: str | None, method: str, risk: float | None) -> gd.Law:
+        if (key := (structure, method, risk)) not in self._laws:
+            self._laws[key] = self._design(*key)
+        return self._laws[key]
+
+    def evaluate(self, name: str, law: gd.Law, offered: bool = False) -> gd.Evaluation:
+        evaluation = gd.evaluate(law, self.test, self.study.repeats, self.study.seed)
+        self.doubts.add_evaluation(name, evaluation, offered=offered)
+        return evaluation
+
+    def risk_curve(
+        self, name: str, structure: str | None, method: str
+    ) -> tuple[gd.Evaluation, ...]:
+        curve = []
+        for risk in sorted(set(self.study.risks)):
+            label = f"{name} at {100 * risk:g} %"
+            try:
+                curve.append(self.evaluate(label, self.law(structure, method, risk)))
+            except gd.SolveError as error:
+                self.doubts.add(label, [str(error)])
+        return tuple(curve)
+
+    def sensors(self, search: str = "auto") -> dict[int, Ranking]:
+        rankings = {}
+        for size in self._sensor_counts():
+            optima = self.design
+            self.say(f"Choosing {size} of {len(self.models.process.measurements)} sensors")
+            rankings[size] = gd.select_measurements(
+                optima, size, self.study.structures[0], search=search
+            )
+            self.doubts.add(f"{size} sensors", rankings[size].warnings)
+        return rankings
+
+    def _sensor_counts(self) -> Sequence[int]:
+        if self.study.sensors is True:
+            return range(len(self.models.process.measurements) + 1)
+        return sorted(set(self.study.sensors or ()))
+
+    def _check(self, process: Process) -> None:
+        study, count = self.study, len(process.measurements)
+        for structure in study.structures:
+            gd.Structure(structure)
+        chosen_measurements(process.signals, study.measurements)
+        if (study.risk is not None or study.risks) and not self.limits:
+            raise GdsocError(
+                f"{process.name} has no limits, so a risk means nothing for it. Leave it out, or "
+                "give the process `terminal_constraints` or `path_constraints`."
+            )
+        for size in self._sensor_counts():
+            if not 0 <= size <= count:
+                raise unknown_name("number of sensors", size, map(str, range(count + 1)))
+
+    def _draw(self, designs: bool) -> Draws:
+        study = self.study
+        if designs or study.test_table is None or study.table or study.uncertainty is not None:
+            return draw(study, self.models)
+        # A saved law needs only a test. The open-loop recipe beside it comes from the same rows.
+        alone = dataclasses.replace(
+            study, table=study.test_table, spread=None, n=None, sampler=None
+        )
+        both = draw(alone, self.models)
+        return dataclasses.replace(both, origin=study.test_table.name, warnings=both.test.warnings)
+
+    def _optimize(self, use: str, process: Process, scenarios: gd.Scenarios) -> gd.Optima:
+        note = " (a new model is compiled first)" if use == "design" else ""
+        self.say(f"Optimising {scenarios.count:,} {use} scenarios{note}")
+        optima = gd.optimize(process, scenarios, store=self.study.store and self.study.store / use)
+        self.doubts.add_optima(f"{use} scenarios", optima)
+        if not optima.converged.any():
+            raise gd.SolveError(f"None of the {len(optima)} {use} scenarios has an optimum.")
+        return optima
+
+    def _design(self, structure: str | None, method: str, risk: float | None) -> gd.Law:
+        study = self.study
+        at_risk = "" if risk is None else f" at a risk of {100 * risk:g} %"
+        if method in ("refined", "neural"):
+            start = self.law(structure, "gdsoc", risk)
+            scenarios = training_scenarios(study, self.models.process, self.draws.design)
+            self.say(f"Training {structure}-{method} on {scenarios.count:,} scenarios{at_risk}")
+            hidden = study.hidden if method == "neural" else 0
+            return gd.refine(start, scenarios, hidden=hidden, risk=risk, seed=study.seed)
+        self.say(f"Designing {f'{structure}-{method}' if structure else 'open loop'}{at_risk}")
+        return gd.design(
+            self.design,
+            structure or "scheduled",
+            method,
+            measurements=study.measurements,
+            risk=risk,
+            seed=study.seed,
+        )

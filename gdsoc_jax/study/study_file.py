@@ -1,0 +1,147 @@
+"""Read a study from a TOML file, refusing every key and value that it would not act on."""
+
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.study.settings import Study
+from gdsoc_jax.study.text import read_bytes, unicode_text
+
+VERSION = 1
+_MOST_BYTES = 2**20
+
+Kind = tuple[str, Callable[[Any], bool]]
+
+
+def _of(*types: type) -> Callable[[Any], bool]:
+    # Not `isinstance`, to which true is a whole number.
+    return lambda value: type(value) in types
+
+
+def _list_of(*types: type) -> Callable[[Any], bool]:
+    return lambda value: type(value) is list and all(map(_of(*types), value))
+
+
+_TEXT: Kind = ("text in quotes", _of(str))
+_PATH: Kind = ("a path in quotes", lambda value: type(value) is str and bool(value.strip()))
+_WHOLE: Kind = ("a whole number", _of(int))
+_SHARE: Kind = ("a number such as 0.05", _of(int, float))
+_NAMES: Kind = ('a list of names, such as ["a", "b"]', _list_of(str))
+_SECTION: Kind = ("a section, under a heading in square brackets", _of(dict))
+
+_TABLE_OPTIONS = {
+    "sheet": _TEXT,
+    "encoding": _TEXT,
+    "delimiter": _TEXT,
+    "decimal": _TEXT,
+    "header_row": _WHOLE,
+    "ignore": _NAMES,
+}
+SECTIONS: dict[str, dict[str, Kind]] = {
+    "": {
+        "version": _WHOLE,
+        "title": _TEXT,
+        "process": _TEXT,
+        "intervals": _WHOLE,
+        "seed": _WHOLE,
+        "store": _PATH,
+        **dict.fromkeys(("uncertainty", "scenarios", "design", "evaluation"), _SECTION),
+    },
+    "scenarios": {
+        "n": _WHOLE,
+        "test_n": _WHOLE,
+        "sampler": _TEXT,
+        "table": _PATH,
+        "test_table": _PATH,
+        "held_out": _SHARE,
+        **_TABLE_OPTIONS,
+    },
+    "design": {
+        "structures": _NAMES,
+        "methods": _NAMES,
+        "measurements": _NAMES,
+        "hidden": _WHOLE,
+        "training_n": _WHOLE,
+        "risk": _SHARE,
+        "risks": ("a list such as [0.01, 0.05]", _list_of(int, float)),
+        "sensors": (
+            "true, false or a list such as [1, 2]",
+            lambda v: _of(bool)(v) or _list_of(int)(v),
+        ),
+    },
+    "evaluation": {"repeats": _WHOLE, "plant": _TEXT},
+}
+
+
+def read_study(path: Path) -> Study:
+    """The study in `path`. The paths in it start from its folder."""
+    text = unicode_text(read_bytes(path, "study file", _MOST_BYTES, "Put scenarios in a `table`."))
+    if text is None:
+        raise GdsocError(f"{path} is not UTF-8 text, which TOML requires. Save it as UTF-8.")
+    try:
+        return _study(tomllib.loads(text), path.parent)
+    except tomllib.TOMLDecodeError as error:
+        raise GdsocError(
+            f"{path} is not valid TOML: {error}. Put text in straight quotes, and write decimals "
+            "as 0.1 and paths with /."
+        ) from None
+    except GdsocError as error:
+        raise GdsocError(f"In {path}: {error}") from None
+
+
+def _study(content: dict[str, Any], folder: Path) -> Study:
+    # First, since a newer file's keys would otherwise be called misspelt.
+    if type(version := content.get("version", VERSION)) is int and version != VERSION:
+        raise GdsocError(
+            f"`version` is {version}, and this gdsoc-jax reads version {VERSION}. Upgrade "
+            "gdsoc-jax if the file was written for a newer one."
+        )
+    fields = _checked("", content)
+    for section in filter(None, SECTIONS):
+        fields |= _checked(section, fields.pop(section, {}))
+    fields.pop("version", None)
+    if "process" not in fields:
+        raise GdsocError('`process` is missing. Start with process = "model.py:function".')
+    for name, value in fields.get("uncertainty", {}).items():
+        pair = _list_of(int, float)(value) and len(value) == 2
+        if not (pair or _of(int, float, dict)(value)):
+            raise GdsocError(
+                f"The uncertainty of {name!r} is {value!r}. Give a relative range such as 0.1, a "
+                'pair [low, high], or a table such as { distribution = "normal", std = 0.01 }.'
+            )
+    for name in ("process", "plant"):
+        if ".py" in fields.get(name, "").lower():
+            fields[name] = str(_from(folder, fields[name]))
+    for name in {"store", "table", "test_table"} & fields.keys():
+        fields[name] = _from(folder, fields[name])
+    options = {name: fields.pop(name) for name in _TABLE_OPTIONS if name in fields}
+    return Study(**fields, table_options=options)
+
+
+def _from(folder: Path, path: str) -> Path:
+    if not path.isprintable():
+        raise GdsocError(f"The path {path!r} holds a control character. Write / in place of \\.")
+    return folder / Path(path.strip().replace("\\", "/")).expanduser()
+
+
+def _checked(section: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    known, checked = SECTIONS[section], {}
+    for key, value in given.items():
+        if key not in known:
+            for home, keys in SECTIONS.items():
+                if key in keys:
+                    raise GdsocError(f"`{key}` is {_place(section)}, but belongs {_place(home)}.")
+            raise unknown_name(f"key {_place(section)}:", key, known)
+        if known[key] is _NAMES and type(value) is str:
+            value = [value]
+        words, fits = known[key]
+        if not fits(value):
+            raise GdsocError(f"`{key}` {_place(section)} must be {words}, not {value!r}.")
+        checked[key] = value
+    return checked
+
+
+def _place(section: str) -> str:
+    return f"under [{section}]" if section else "above the first [section]"

@@ -1,0 +1,47 @@
+"""Read a user's file, whatever encoding their editor or spreadsheet saved it in."""
+
+import codecs
+from pathlib import Path
+
+from gdsoc_jax.errors import GdsocError
+
+# The mark of UTF-32 starts with that of UTF-16, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def read_bytes(path: Path, what: str, most: int, remedy: str) -> bytes:
+    """The file's content, refused if it has more than `most` bytes."""
+    try:
+        with path.open("rb") as file:
+            size = path.stat().st_size
+            # A pipe or a device has no size to ask for.
+            content = file.read(size or most + 1) if size <= most else b""
+    except OSError as error:
+        raise GdsocError(
+            f"Cannot read the {what} {path}: {error.strerror}. Check the path."
+        ) from None
+    if (size := max(size, len(content))) > most:
+        raise GdsocError(
+            f"The {what} {path} has {size / 2**20:,.1f} MiB, and the limit is "
+            f"{most / 2**20:,.0f} MiB. {remedy}"
+        )
+    return content
+
+
+def unicode_text(content: bytes) -> str | None:
+    """The text, if it is in a Unicode encoding; None if it is in some code page, or not text."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:4096]:
+        # Unmarked UTF-16 gives itself away by the zero byte of each ASCII character.
+        even, odd = content[:4096:2].count(0), content[1:4096:2].count(0)
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8").lstrip("\ufeff")
+    except UnicodeDecodeError:
+        return None
