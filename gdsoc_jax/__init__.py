@@ -26,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax.errors import GdsocWarning as GdsocWarning
     from gdsoc_jax.errors import SolveError as SolveError
     from gdsoc_jax.laws.law import Law as Law
+    from gdsoc_jax.laws.law_file import load_law as load_law
     from gdsoc_jax.laws.prediction import loss_approximations as loss_approximations
     from gdsoc_jax.laws.prediction import quadratic_loss as quadratic_loss
     from gdsoc_jax.laws.selection import select_measurements as select_measurements
@@ -59,6 +60,7 @@ _HOMES = {
     "cache_compilations": "runtime.kernels",
     "design": "designer",
     "evaluate": "closed_loop.evaluation",
+    "load_law": "laws.law_file",
     "loss_approximations": "laws.prediction",
     "optimize": "optimum.optimize",
     "quadratic_loss": "laws.prediction",
