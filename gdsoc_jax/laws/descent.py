@@ -61,9 +61,20 @@ def with_optimizer(
             f"`optimizer` must be an Optax optimizer such as optax.adam(0.05), not {optimizer!r}."
         )
 
+    # A line search asks for the loss from inside compiled code, which must not start more compiled
+    # code. So it is answered from a table, and run again after each point that the table lacked.
+    known: dict[bytes, tuple[float, np.ndarray]] = {}
+    asked: list[np.ndarray] = []
+
+    def look_up(z: Any) -> tuple[Any, np.ndarray]:
+        z = np.array(z)
+        if z.tobytes() not in known:
+            asked.append(z)
+        value, gradient = known.get(z.tobytes(), (np.nan, np.full_like(z, np.nan)))
+        return np.float64(value), gradient
+
     def on_host(z: Any) -> Any:
-        with jax.disable_jit(False), jax.ensure_compile_time_eval():
-            return jax.tree.map(jnp.asarray, objective(np.asarray(z)))
+        return jax.pure_callback(look_up, (jax.ShapeDtypeStruct((), z.dtype), z), z)
 
     @jax.custom_jvp
     def value_fn(z: Any) -> Any:
@@ -75,19 +86,25 @@ def with_optimizer(
         return value, gradient @ tangents[0]
 
     optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def step(value: Any, slope: Any, state: Any, point: Any) -> Any:
+        return optimizer.update(slope, state, point, value=value, grad=slope, value_fn=value_fn)
+
     value, gradient = first
     point = jnp.zeros_like(gradient)
     state, values, best = optimizer.init(point), [], (value, np.asarray(point), gradient)
     for _step in range(steps):
         if not gradient @ gradient > 1e-10 * value:
             break
-        # Line searches call the loss from inside their loops, so those must run as plain Python.
-        with jax.disable_jit():
-            slope = jnp.asarray(gradient)
-            update, state = optimizer.update(
-                slope, state, point, value=jnp.asarray(value), grad=slope, value_fn=value_fn
-            )
-        point = point + update
+        known.clear()
+        while True:
+            update, after = jax.block_until_ready(step(np.float64(value), gradient, state, point))
+            if not asked:
+                break
+            known[asked[0].tobytes()] = objective(asked[0])
+            asked.clear()
+        point, state = point + update, after
         value, gradient = objective(np.asarray(point))
         values.append(value)
         if value < best[0]:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.optima import Optima
 from gdsoc_jax.optimum.packing import packing_of
 
@@ -109,6 +110,18 @@ def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
     variances = np.append(0, np.tile(optima.process.deviations**2, signals.intervals))
     stream = functools.cache(lambda: list(blocks())) if small else blocks
     return Samples(signals, variances, int(converged.sum()), nominal, stream)
+
+
+def nominal_curvature(nominal: Nominal) -> np.ndarray:
+    """The nominal Hessian, made positive definite so that it can serve as a metric."""
+    signals, best = nominal.model.signals, nominal.optima
+    scale = np.outer(signals.move_scale, signals.move_scale)
+    values, vectors = np.linalg.eigh(best.hessian[0, packing_of(signals).symmetric] * scale)
+    return (
+        (vectors * np.maximum(np.abs(values), 1e-3 * best.curvature[0] + 1e-300))
+        @ vectors.T
+        / scale
+    )
 
 
 def _without_negative_curvature(

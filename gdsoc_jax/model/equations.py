@@ -54,15 +54,23 @@ class Model:
         return dataclasses.replace(self, **changes)
 
     @functools.cached_property
+    def digest(self) -> str:
+        """A hash of the equations."""
+        return digest(self._functions)
+
+    @property
+    def _functions(self) -> list[Equations]:
+        return [value for value in vars(self).values() if isinstance(value, Equations)]
+
+    @functools.cached_property
     def _identity(self) -> str:
-        functions = [value for value in vars(self).values() if isinstance(value, Equations)]
-        roles = [(function.role, function.names) for function in functions]
+        roles = [(function.role, function.names) for function in self._functions]
         solver = self.solver
         if not isinstance(solver, str | None):
             import equinox
 
             solver = equinox.tree_pformat(solver, short_arrays=False), type(solver).__module__
-        return f"Model{(self.kind, self.signals, roles, solver, self.checks, digest(functions))}"
+        return f"Model{(self.kind, self.signals, roles, solver, self.checks, self.digest)}"
 
     def __repr__(self) -> str:
         """Equal for equal equations, so compiled code is shared and never stale."""

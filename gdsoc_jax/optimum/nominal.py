@@ -45,6 +45,10 @@ class Nominal:
     def measurements(self) -> np.ndarray:
         return self.optima.measurements[0]
 
+    @property
+    def gain(self) -> np.ndarray:
+        return self.optima.gain[0, packing_of(self.model.signals).gain]
+
     def on(self, table: np.ndarray) -> Problem:
         return dataclasses.replace(self.problem, table=table)
 

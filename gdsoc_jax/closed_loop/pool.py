@@ -1,0 +1,74 @@
+"""Where training gets its batches: a table of scenarios, or the distribution behind it."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.model.process import Process
+from gdsoc_jax.model.scenarios import Scenarios
+from gdsoc_jax.optimum.nominal import Nominal
+
+_BLOCK = 8192
+
+
+@dataclasses.dataclass(frozen=True)
+class Pool:
+    """With `endless`, every batch has a new scenario; noise is always new."""
+
+    process: Process
+    scenarios: Scenarios
+    endless: bool = False
+
+    def draw(self, count: int, random: np.random.Generator) -> Batches:
+        if self.endless and self.scenarios.redraw:
+            return self._noisy(self.scenarios.redraw(count, random), random)
+        return self._noisy(
+            self.scenarios.take(random.integers(self.scenarios.count, size=count)), random
+        )
+
+    def split(self, share: float, random: np.random.Generator) -> tuple["Pool", "Pool"]:
+        """One pool to train on, and one with this share of the scenarios that it never sees."""
+        if self.endless or self.scenarios.count == 1:
+            return self, self
+        order = random.permutation(self.scenarios.count)
+        cut = max(round(share * len(order)), 1)
+        return Pool(self.process, self.scenarios.take(order[cut:])), Pool(
+            self.process, self.scenarios.take(order[:cut])
+        )
+
+    def shape(self, count: int) -> tuple[int, int]:
+        """(scenarios, repeats) for about `count` batches."""
+        rows = count if self.endless else min(self.scenarios.count, count)
+        return rows, -(-count // rows)
+
+    def sweep(self, count: int, seed: int) -> Iterator[Batches]:
+        """The batches of `shape(count)` in order, a block at a time; the same for the same seed."""
+        random, (rows, repeats) = np.random.default_rng([seed, 1]), self.shape(count)
+        for start in range(0, rows * repeats, _BLOCK):
+            numbers = np.arange(start, min(start + _BLOCK, rows * repeats))
+            yield (
+                self.draw(len(numbers), random)
+                if self.endless
+                else self._noisy(self.scenarios.take(numbers // repeats), random)
+            )
+
+    def outcomes(
+        self, loop: Loop, nominal: Nominal, count: int, seed: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Accurate costs (scenario, repeat) and worst limits (scenario, repeat, limit); NaN if failed."""
+        runs = (
+            loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1]
+            for batches in self.sweep(count, seed)
+        )
+        both = np.concatenate(
+            [np.column_stack([run.cost, run.worst + 0 * run.cost[:, None]]) for run in runs]
+        )
+        both = both.reshape(*self.shape(count), -1)
+        return both[:, :, 0], both[:, :, 1:]
+
+    def _noisy(self, scenarios: Scenarios, random: np.random.Generator) -> Batches:
+        signals = self.process.signals
+        draws = random.standard_normal((scenarios.count, signals.intervals, len(signals.names)))
+        return Batches(scenarios.table(self.process), draws * self.process.deviations)

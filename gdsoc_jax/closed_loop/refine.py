@@ -1,0 +1,153 @@
+"""`refine`: train a designed law on the closed loop, and keep it only if it is better."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.risk import checked_risk, train_at_risk, with_risk_check
+from gdsoc_jax.closed_loop.simulate import Loop
+from gdsoc_jax.closed_loop.statistics import mean_and_stderr
+from gdsoc_jax.closed_loop.training import Trainer
+from gdsoc_jax.errors import GdsocError, warn, whole_number
+from gdsoc_jax.laws.law import Law, law_for, require_law
+from gdsoc_jax.laws.space import Space, space_of
+from gdsoc_jax.laws.structure import STRUCTURES, Structure
+from gdsoc_jax.model.process import Process, require_process
+from gdsoc_jax.model.scenarios import as_scenarios
+from gdsoc_jax.optimum.nominal import Nominal, nominal_of
+from gdsoc_jax.runtime.capacity import require_memory
+
+_HELD_OUT = 0.15
+_CHECKS = 4096
+_PATIENCE = 4
+_UNBEATEN = (
+    "Training did not beat the starting law on held-out scenarios, so it is returned unchanged."
+)
+
+
+def refine(
+    law: Law,
+    scenarios: Mapping[str, Any],
+    hidden: int = 0,
+    risk: float | None = None,
+    seed: int = 0,
+    *,
+    process: Process | None = None,
+) -> Law:
+    """Minimise the simulated cost of `law` over `scenarios`, with noise and clipping, in its structure.
+
+    `hidden` > 0 adds a neural term of that width, which starts at zero. For a process with limits,
+    `risk` defaults to the law's own, or 0.01. `process` is the plant to train on, if that is not
+    the law's design model. The starting law comes back, with a warning, if it was not beaten.
+    """
+    plant = _plant(require_law(law), process)
+    if law.hidden and whole_number("hidden", hidden, 0) not in (0, law.hidden):
+        raise GdsocError(
+            f"This law has a neural term of width {law.hidden}. Keep that width, or start from a linear law."
+        )
+    hidden, seed = law.hidden or whole_number("hidden", hidden, 0), whole_number("seed", seed, 0)
+    require_memory(
+        12.0 * hidden * np.prod(plant.signals.shape),
+        f"A neural term of width {hidden:,}",
+        "Use a narrower one.",
+    )
+    given = as_scenarios(plant, scenarios)
+    nominal = nominal_of(plant, given.table(plant))
+    structure = law.structure or _structure_of(law)
+    space = space_of(plant.signals, structure, law.measurements)
+    if not space.size:
+        raise GdsocError(
+            "The law's structure fixes every entry of H, so there is nothing to train."
+        )
+    start = law_for(
+        plant,
+        nominal,
+        H=law.H.copy(),
+        network=law.network,
+        measurements=law.measurements,
+        structure=structure,
+        method="neural" if hidden else "refined",
+        scenarios=given.count,
+    )
+    if risk is None and not nominal.model.limits:
+        result = _without_limits(start, nominal, space, Pool(plant, given), hidden, seed)
+        if result is None:
+            result = dataclasses.replace(law, warnings=(*law.warnings, _UNBEATEN))
+    else:
+        risk = checked_risk(nominal, law.risk.asked if risk is None and law.risk else risk)
+        pool = Pool(plant, given, endless=given.redraw is not None)
+        result, costs = train_at_risk(start, nominal, space, pool, risk, hidden, seed)
+        before, costs_before = with_risk_check(
+            dataclasses.replace(law, warnings=()), nominal, pool, risk, seed
+        )
+        assert before.risk is not None and result.risk is not None
+        if before.risk.met and not (result.risk.met and _gain(costs_before, costs) > 0):
+            result = dataclasses.replace(before, warnings=(*before.warnings, _UNBEATEN))
+    warn(result.warnings)
+    return result
+
+
+def _without_limits(
+    start: Law, nominal: Nominal, space: Space, pool: Pool, hidden: int, seed: int
+) -> Law | None:
+    random = np.random.default_rng([seed, 2])
+    training, unseen = pool.split(_HELD_OUT, random)
+
+    def costs_of(law: Law) -> np.ndarray:
+        return unseen.outcomes(Loop.of(nominal.model, law), nominal, _CHECKS, seed)[0]
+
+    trainer, before = (
+        Trainer(start, nominal, space, training, random, hidden=hidden),
+        costs_of(start),
+    )
+    history, best, lowest, since = [mean_and_stderr(before)[0]], None, before, 0
+    for law in trainer.rounds():
+        costs = costs_of(law)
+        history.append(mean_and_stderr(costs)[0])
+        since += 1
+        if _gain(before, costs) > 0 and mean_and_stderr(lowest - costs)[0] > 0:
+            best, lowest, since = law, costs, 0
+        if since >= _PATIENCE and history[-1] >= history[-2]:
+            break
+    if best is None:
+        return None
+    doubts = []
+    if failed := trainer.failures + int(np.isnan(lowest).sum()):
+        doubts.append(
+            f"{failed:,} batches went NaN in training and were left out. `evaluate` the law to see where."
+        )
+    best.H.flags.writeable = False
+    return dataclasses.replace(best, history=tuple(history), warnings=tuple(doubts))
+
+
+def _gain(before: np.ndarray, after: np.ndarray) -> float:
+    """The saving less its standard error; none if more batches fail."""
+    if np.isnan(after).sum() > np.isnan(before).sum():
+        return -np.inf
+    mean, stderr = mean_and_stderr(before - after)
+    return mean - stderr
+
+
+def _plant(law: Law, process: Process | None) -> Process:
+    if process is None and law.process is None:
+        raise GdsocError("A law read from a file has no model to train on. Pass `process=`.")
+    plant = require_process(process or law.process)
+    require_law(law, plant.signals)
+    if plant.signals.steady:
+        raise GdsocError("`refine` trains batch laws. For a steady process, use `design`.")
+    return plant
+
+
+def _structure_of(law: Law) -> Structure:
+    """The simplest structure that holds a given matrix."""
+    for name in STRUCTURES:
+        space = space_of(law.signals, Structure(name), law.measurements)
+        rebuilt = space.origin + space.spread(space.gather(law.H) / np.bincount(space.unknowns))
+        if np.allclose(rebuilt, law.H, rtol=1e-9, atol=0):
+            return Structure(name)
+    return Structure(
+        "history", free=np.argwhere(np.abs(rebuilt - law.H) > 1e-9 * np.abs(law.H)).tolist()
+    )

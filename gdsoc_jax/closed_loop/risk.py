@@ -1,0 +1,185 @@
+"""Laws that break each limit in at most a stated share of batches."""
+
+import dataclasses
+import numbers
+from collections.abc import Sequence
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.chance import Chance
+from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.simulate import Loop
+from gdsoc_jax.closed_loop.statistics import share_interval
+from gdsoc_jax.closed_loop.training import Trainer
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.laws.gdsoc import Settings
+from gdsoc_jax.laws.law import Law, RiskCheck
+from gdsoc_jax.laws.quadratic_design import quadratic_design
+from gdsoc_jax.laws.samples import nominal_curvature, samples_of
+from gdsoc_jax.laws.space import Space, space_of
+from gdsoc_jax.laws.structure import Structure
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.optima import Optima
+
+DEFAULT_RISK = 0.01
+_HELD_OUT = 0.4
+_EVENTS = 1000
+_MOST_BATCHES = 400_000
+
+
+def checked_risk(nominal: Nominal, risk: float | None) -> float:
+    if not nominal.model.limits:
+        raise GdsocError(
+            "`risk` is the share of batches that may break a limit, and this process has none. "
+            "Give it `terminal_constraints` or `path_constraints`, or leave `risk` out."
+        )
+    if risk is not None and not (isinstance(risk, numbers.Real) and 0 < risk <= 0.5):
+        raise GdsocError(
+            f"`risk` must be a share above 0 and at most 0.5, such as 0.01 for 1 %, not {risk!r}."
+        )
+    return DEFAULT_RISK if risk is None else float(risk)
+
+
+def design_at_risk(
+    optima: Optima,
+    risk: float | None,
+    structure: Structure,
+    method: str,
+    measurements: Sequence[str],
+    settings: Settings,
+) -> Law:
+    """The method's own design, with the limits as stiff springs, and then training on the closed loop.
+
+    For "gdsoc" all of H is trained. The other methods keep their gains and back off their setpoints.
+    """
+    nominal, process = optima._nominal, optima.process
+    risk, random = checked_risk(nominal, risk), np.random.default_rng(settings.seed)
+    pool = Pool(process, optima.scenarios, endless=optima.scenarios.redraw is not None)
+    recipe = quadratic_design(optima, samples_of(optima), structure, "open_loop", (), settings)
+    run = Loop.of(nominal.model, recipe).run(pool.draw(1024, random), 2 * nominal.steps)
+    stiffness = (
+        Chance.of(nominal, risk).stiffness(run, nominal_curvature(nominal))
+        if np.isfinite(run.cost).any()
+        else None
+    )
+    law = quadratic_design(
+        optima, samples_of(optima, stiffness), structure, method, measurements, settings
+    )
+    assert law.structure is not None
+    space = space_of(process.signals, law.structure, law.measurements)
+    if method != "gdsoc":
+        space = space.setpoints_about(law.H)
+    kept = tuple(text for text in law.warnings if "than open loop" not in text)
+    return train_at_risk(
+        dataclasses.replace(law, warnings=kept), nominal, space, pool, risk, 0, settings.seed
+    )[0]
+
+
+def train_at_risk(
+    law: Law, nominal: Nominal, space: Space, pool: Pool, risk: float, hidden: int, seed: int
+) -> tuple[Law, np.ndarray]:
+    """Train, set the back-off on a large sample, and check the risk on batches not used so far.
+
+    Also returns the costs of those batches.
+    """
+    random = np.random.default_rng([seed, 2])
+    training, unseen = pool.split(_HELD_OUT, random)
+    count = int(min(_EVENTS / risk, _MOST_BATCHES))
+    # Aim below the risk by the sampling error of setting and of checking it, so that it can be shown.
+    independent = unseen.shape(count)[0] if unseen.scenarios.count > 1 else count
+    aim = max(
+        ((np.sqrt(5**2 / independent + 4 * risk) - 5 / np.sqrt(independent)) / 2) ** 2, risk / 3
+    )
+    trainer = Trainer(law, nominal, space, training, random, Chance.of(nominal, aim), hidden)
+    if space.size:
+        list(trainer.rounds())
+        _calibrate(trainer, count, seed + 1)
+    trainer.law.H.flags.writeable = False
+    law, costs = with_risk_check(trainer.law, nominal, pool, risk, seed)
+    return dataclasses.replace(law, predicted=None, history=tuple(trainer.costs)), costs
+
+
+def with_risk_check(
+    law: Law, nominal: Nominal, pool: Pool, risk: float, seed: int
+) -> tuple[Law, np.ndarray]:
+    """The law with its record on the batches that `train_at_risk` holds out, and their costs."""
+    unseen = pool.split(_HELD_OUT, np.random.default_rng([seed, 2]))[1]
+    costs, worst = unseen.outcomes(
+        Loop.of(nominal.model, law), nominal, int(min(_EVENTS / risk, _MOST_BATCHES)), seed
+    )
+    broken = dict(zip(nominal.model.limits, np.moveaxis(~(worst <= 0), -1, 0), strict=True))
+    shares = {name: float(events.mean()) for name, events in broken.items()}
+    intervals = {name: share_interval(events, 0.05) for name, events in broken.items()}
+    check = RiskCheck(
+        risk, costs.size, shares, {name: high for name, (_, high) in intervals.items()}
+    )
+    doubts = []
+    for name, (low, high) in intervals.items():
+        found = f"it was broken in {100 * shares[name]:.3g} % of {costs.size:,} unseen batches"
+        if low > risk:
+            doubts.append(
+                f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that training "
+                f"found: {found}. The risk that this law can meet is {100 * high:.3g} %. Loosen the "
+                "limit, narrow the uncertainty, use a richer structure or more scenarios, or accept that risk."
+            )
+        elif high > risk:
+            doubts.append(
+                f"There are too few scenarios to show a risk of {100 * risk:g} % for limit {name!r}: "
+                f"{found}, from {len(costs):,} scenarios. The risk that can be shown is {100 * high:.3g} %. "
+                f"Give about {round(50 / risk):,} scenarios, or draw them with `sample`, which lets more be drawn."
+            )
+    if failed := int(np.isnan(costs).sum()):
+        doubts.append(
+            f"{failed} of {costs.size:,} unseen batches went NaN, and count as breaking every limit."
+        )
+    return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *doubts)), costs
+
+
+def _calibrate(trainer: Trainer, count: int, seed: int) -> None:
+    """Newton steps that put the binding quantiles on zero, along their own gradients."""
+    chance, basis = trainer.chance, trainer.survey()
+    assert chance is not None
+    best: tuple[float, Law] | None = None
+    for _ in range(4):
+        tails, worsts = [], []
+        for batches in trainer.pool.sweep(count, seed):
+            run = trainer.run(batches)
+            if (good := np.isfinite(run.cost)).any():
+                near = chance.quantiles(run.worst[good], max(round(chance.share * good.sum()), 8))[
+                    1
+                ]
+                tails.append(
+                    [batches.take(good).take(rows) for rows in near.T] if len(tails) < 8 else []
+                )
+                worsts.append(run.worst[good])
+        if not worsts:
+            break
+        worst = np.concatenate(worsts)
+        quantiles = chance.quantiles(worst)[0]
+        binding = np.flatnonzero(
+            (quantiles > 0) | (chance.prices > 0.2 * chance.rigidity * np.abs(quantiles))
+        )
+        misses = (worst > 0).mean(0)[binding] / chance.share - 1
+        miss = float(np.maximum(misses, -misses / 5).max(initial=0))
+        if best is not None and miss >= best[0]:
+            break
+        best = (miss, trainer.law)
+        if miss < 0.02:
+            break
+        slopes = np.zeros((len(binding), trainer.space.size))
+        for row, index in enumerate(binding):
+            parts = [tail[index] for tail in tails if tail]
+            for batches in parts:
+                weights = (
+                    np.tile(np.eye(1 + len(quantiles))[1 + index], (len(batches), 1))
+                    / len(batches)
+                    / len(parts)
+                )
+                slopes[row] += trainer.slope(batches, weights, basis)[: trainer.space.size]
+        lengths = np.linalg.norm(slopes, axis=1) + 1e-300
+        step = np.linalg.lstsq(
+            slopes / lengths[:, None], -quantiles[binding] / lengths, rcond=1e-3
+        )[0]
+        trainer.law = dataclasses.replace(trainer.law, H=trainer.law.H + basis.expand(step))
+    if best is not None:
+        trainer.law = best[1]
