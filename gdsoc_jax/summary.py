@@ -4,6 +4,10 @@ import dataclasses
 import html
 import textwrap
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +43,12 @@ class Summarised:
 
     def summary(self) -> Table:
         raise NotImplementedError
+
+    def plot(self) -> "Figure":
+        """A Matplotlib figure of this result. Jupyter shows it; elsewhere, use `.savefig(path)`."""
+        from gdsoc_jax.study.plots import plot
+
+        return plot(self)
 
     def __repr__(self) -> str:
         return repr(self.summary())

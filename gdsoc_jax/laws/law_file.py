@@ -177,7 +177,10 @@ def _network(node: Node, signals: Signals, barred: np.ndarray) -> Network:
     at = node.fields("inner", "outer", "low", "high")
     moves, columns = (signals.intervals, len(signals.inputs)), open_columns(signals)
     hidden = max(len(at["outer"].items(moves[0])[0].items(moves[1])[0].items()), 1)
-    outer, inner = at["outer"].array(*moves, hidden), at["inner"].array(*moves, hidden, len(columns))
+    outer, inner = (
+        at["outer"].array(*moves, hidden),
+        at["inner"].array(*moves, hidden, len(columns)),
+    )
     low, high = (at[key].array(*signals.measurement_columns.shape) for key in ("low", "high"))
     if (inner * barred[:, columns].reshape(*moves, 1, -1)).any():
         raise GdsocError(

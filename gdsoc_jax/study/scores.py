@@ -1,0 +1,106 @@
+"""How each law did against open loop, and which one a report should lead with."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.evaluation import Evaluation
+from gdsoc_jax.closed_loop.statistics import mean_interval
+
+
+class Recovery(NamedTuple):
+    """The share of the open-loop loss that a law removes, with its 95 % interval; NaN if unknown."""
+
+    share: float
+    low: float
+    high: float
+
+
+class Limit(NamedTuple):
+    """How often a limit was broken, with the 95 % interval, and the mean and largest excess."""
+
+    name: str
+    share: float
+    low: float
+    high: float
+    mean: float
+    most: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Score:
+    """An evaluation's statistics, each worked out once."""
+
+    name: str
+    evaluation: Evaluation
+    mean: float
+    interval: tuple[float, float]
+    quantiles: dict[float, float]
+    recovery: Recovery
+    limits: list[Limit]
+    crashed: int
+    """Batches whose simulation failed."""
+
+    @classmethod
+    def of(cls, name: str, evaluation: Evaluation, open_loop: Evaluation) -> "Score":
+        rounding = 1e-9 * abs(open_loop.optima.nominal_cost)
+        return cls(
+            name,
+            evaluation,
+            evaluation.mean,
+            evaluation.interval,
+            evaluation.quantiles,
+            recovery(evaluation.loss, open_loop.loss, rounding),
+            limits_of(evaluation),
+            int(np.isnan(evaluation.cost).sum()),
+        )
+
+    @property
+    def breaches(self) -> bool:
+        """Whether it clearly breaks a limit more often than it was designed to."""
+        risk = self.evaluation.law.risk
+        return any(limit.low > (risk.asked if risk else 0) for limit in self.limits)
+
+
+def recovery(loss: np.ndarray, open_loop: np.ndarray, rounding: float = 0.0) -> Recovery:
+    """1 − r, with r = mean `loss` / mean `open_loop` over the batches (N, repeats) that both have.
+
+    By the delta method, r varies as the mean of (loss − r · open_loop) / mean `open_loop`. That
+    fails where the divisor might be zero, and there is then no interval.
+    """
+    both = np.isfinite(loss) & np.isfinite(open_loop)
+    if not both.any() or (divisor := open_loop.mean(where=both)) <= rounding:
+        return Recovery(math.nan, math.nan, math.nan)
+    ratio = float(loss.mean(where=both) / divisor)
+    low, high = mean_interval((loss - ratio * open_loop) / divisor)
+    if not mean_interval(np.where(both, open_loop, np.nan))[0] > 0:
+        low = high = math.nan
+    return Recovery(1 - ratio, 1 - ratio - high, 1 - ratio - low)
+
+
+def limits_of(evaluation: Evaluation) -> list[Limit]:
+    intervals, sizes = evaluation.violation_intervals, evaluation.violation_sizes
+    return [
+        Limit(name, share, *intervals[name], *sizes[name])
+        for name, share in evaluation.violations.items()
+    ]
+
+
+def best_first(scores: Sequence[Score]) -> list[Score]:
+    """A law can lower its mean loss by failing or by breaking limits, so those that do come last."""
+    return sorted(scores, key=lambda s: (math.isnan(s.mean), s.crashed > 0, s.breaches, s.mean))
+
+
+def percent(share: float) -> str:
+    """Whole per cent, with more digits only where rounding would say all or nothing."""
+    value = 100 * share
+    if not math.isfinite(value):
+        return "unknown"
+    if abs(value) < 9.95:
+        digits = f"{value:.2g}"
+    else:
+        digits = f"{value:,.0f}" if not 99 < value < 100 else f"{math.floor(10 * value) / 10}"
+    return digits.replace("-", "−") + "\N{NO-BREAK SPACE}%"
