@@ -42,6 +42,7 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax.optimum.optimize import optimize as optimize
     from gdsoc_jax.runtime.kernels import cache_compilations as cache_compilations
     from gdsoc_jax.runtime.progress import show_progress as show_progress
+    from gdsoc_jax.study.scenario_table import read_scenarios as read_scenarios
 
 _HOMES = {
     "BatchProcess": "model.process",
@@ -64,6 +65,7 @@ _HOMES = {
     "loss_approximations": "laws.prediction",
     "optimize": "optimum.optimize",
     "quadratic_loss": "laws.prediction",
+    "read_scenarios": "study.scenario_table",
     "refine": "closed_loop.refine",
     "sample": "model.sampling",
     "select_measurements": "laws.selection",

@@ -30,12 +30,16 @@ def require_folder(folder: Path | None) -> None:
         ) from None
 
 
-def present(results: Results, study: Study, args: argparse.Namespace) -> int:
+def present(
+    results: Results, study: Study, args: argparse.Namespace, save_laws: bool = True
+) -> int:
     """Print the results, write them if asked, and give the exit status."""
     # With JSON, a failed write must still leave one document on stdout: the error's.
     if not args.json:
         print(*_tables(results), sep="\n\n", flush=True)
     if args.out is not None:
+        if save_laws:
+            _save_laws(results, args.out / "laws")
         _write(results, study, args.out)
     if args.json:
         print_json("results", results_document(results, study))
@@ -116,14 +120,17 @@ def _percent(share: float, digits: int = 1) -> str:
     return f"{100 * share:.{digits}f} %" if math.isfinite(share) else "-"
 
 
+def _save_laws(results: Results, folder: Path) -> None:
+    laws = {"open_loop": results.open_loop, **results.laws}
+    written = [each.law.save(folder / f"{name}.json") for name, each in laws.items()]
+    say(f"Wrote {', '.join(path.name for path in written)} in {folder}")
+    if older := {path.name for path in folder.glob("*.json")} - {path.name for path in written}:
+        say(f"Warning: {folder} also holds laws of an earlier run: {', '.join(sorted(older))}.")
+
+
 def _write(results: Results, study: Study, folder: Path) -> None:
     from gdsoc_jax.study.report import write_report
 
-    laws = {"open_loop": results.open_loop, **results.laws}
-    written = [each.law.save(folder / "laws" / f"{name}.json") for name, each in laws.items()]
     document = json_text("results", results_document(results, study))
-    write_atomically(folder / "results.json", document)
-    report = write_report(results, folder / "report.html")
-    say(f"Wrote {report}, results.json beside it, and {len(written)} laws in {folder / 'laws'}.")
-    if older := sorted(path.name for path in set((folder / "laws").glob("*.json")) - set(written)):
-        say(f"Warning: {folder / 'laws'} also holds laws of an earlier run: {', '.join(older)}.")
+    written = write_atomically(folder / "results.json", document)
+    say(f"Wrote {written} and {write_report(results, folder / 'report.html')}")

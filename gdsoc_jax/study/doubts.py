@@ -39,12 +39,19 @@ class Doubts:
             self.problems.append(
                 f"{failed} of {evaluation.loss.size} batches failed under {subject}."
             )
-        if offered and (risk := evaluation.law.risk):
+        if offered:
             least = max((low for low, _ in evaluation.violation_intervals.values()), default=0.0)
-            if not risk.met or least > risk.asked:
-                self.problems.append(
-                    f"{subject} is not shown to keep a risk of {100 * risk.asked:g} %."
-                )
+            self.problems += unmet_risk(subject, evaluation.law, least)
+
+    def document(self) -> dict[str, object]:
+        return {"warnings": (*self.problems, *self.warnings), "trustworthy": not self.problems}
+
+
+def unmet_risk(name: str, law: gd.Law, least: float = 0.0) -> list[str]:
+    """The problem, if the design did not show its risk or a test shows at `least` a higher one."""
+    if law.risk is None or (law.risk.met and least <= law.risk.asked):
+        return []
+    return [f"{name} is not shown to keep the limits at a risk of {100 * law.risk.asked:g} %."]
 
 
 @contextlib.contextmanager

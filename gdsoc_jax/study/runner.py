@@ -1,8 +1,9 @@
 """Run a study: scenarios, optima, laws, and their evaluation on the test scenarios."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import gdsoc_jax as gd
 from gdsoc_jax.errors import GdsocError, unknown_name
@@ -20,22 +21,25 @@ Say = Callable[[str], None]
 
 def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None) -> Results:
     """Design the study's laws and evaluate them, or evaluate the `given` ones in their place."""
-    with load_models(study) as models, gathering_doubts() as doubts:
+    with open_run(study, say, designs=given is None) as run:
+        models, doubts = run.models, run.doubts
         for law in (given or {}).values():
             law.signals.require_match(models.plant.signals)
-        run = Run(study, models, doubts, say, designs=given is None)
         design, test = run.design, run.test
-        open_loop = run.evaluate("open loop", run.law(None, "open_loop", study.risk))
         wanted = {} if given else run.wanted()
+        # The fair baseline for a saved law is the recipe at that law's risk.
+        asked = [law.risk.asked for law in (given or {}).values() if law.risk and run.limits]
+        recipe = run.law(None, "open_loop", min(asked, default=study.risk))
+        open_loop = run.evaluate("open loop", recipe, offered=not (wanted or given))
         laws = {name: run.evaluate(name, law, offered=True) for name, law in (given or {}).items()}
         for name, choice in wanted.items():
             try:
                 laws[name] = run.evaluate(name, run.law(*choice, study.risk), offered=True)
             except gd.SolveError as error:
                 doubts.problems.append(f"{name} could not be designed. {error}")
-        curves = {"open_loop": (None, "open_loop"), **wanted} if study.risks and not given else {}
+        curves = {"open_loop": (None, "open_loop"), **wanted} if study.risks else {}
         risks = {name: run.risk_curve(name, *choice) for name, choice in curves.items()}
-        sensors = {} if given else run.sensors()
+        sensors = run.sensors()
         return Results(
             title=study.title or f"{models.process.name}: {run.draws.origin}",
             design=design,
@@ -48,6 +52,13 @@ def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None)
             problems=tuple(doubts.problems),
             sensor_structure=study.structures[0],
         )
+
+
+@contextlib.contextmanager
+def open_run(study: Study, say: Say, designs: bool = True) -> Iterator["Run"]:
+    """The study with its models loaded. Its warnings are issued when the block ends."""
+    with load_models(study) as models, gathering_doubts() as doubts:
+        yield Run(study, models, doubts, say, designs)
 
 
 class Run:
@@ -130,6 +141,10 @@ class Run:
             raise GdsocError(
                 f"{process.name} has no limits, so a risk means nothing for it. Leave it out, or "
                 "give the process `terminal_constraints` or `path_constraints`."
+            )
+        if process.signals.steady and {"refined", "neural"} & set(study.methods or ()):
+            raise GdsocError(
+                f"Only batch laws are trained, and {process.name} is at steady state. Use gdsoc."
             )
         for size in self._sensor_counts():
             if not 0 <= size <= count:

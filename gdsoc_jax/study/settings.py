@@ -64,12 +64,15 @@ class Study:
         for method in self.methods or ():
             if method not in METHODS:
                 raise unknown_name("method", method, METHODS)
-        shares = [("risk", self.risk), ("held_out", self.held_out)]
-        for name, share in [*shares, *(("risks", risk) for risk in self.risks)]:
-            if share is not None and not 0 < share < 1:
+        for risk in (self.risk, *self.risks):
+            if risk is not None and not 0 < risk <= 0.5:
                 raise GdsocError(
-                    f"`{name}` is a share between 0 and 1, not {share!r}. Write 5 % as 0.05."
+                    f"A risk is a share above 0 and at most 0.5, not {risk!r}. Write 1 % as 0.01."
                 )
+        if self.held_out is not None and not 0 < self.held_out < 1:
+            raise GdsocError(
+                f"`held_out` is a share between 0 and 1, not {self.held_out!r}. Write 30 % as 0.3."
+            )
         if self.spread is not None and not 0 <= self.spread <= 1:
             raise GdsocError(
                 f"The spread is a share from 0 to 1, not {self.spread:g}. Write 20 % as 0.2 or 20%."

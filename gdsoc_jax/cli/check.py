@@ -1,0 +1,35 @@
+"""`gdsoc check`: try a study's model, and say what is wrong or slow."""
+
+import argparse
+from typing import Any
+
+from gdsoc_jax.cli.options import add_study_arguments, study_from
+from gdsoc_jax.cli.output import add_json_flag, exit_status, print_json, say
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "check",
+        help="try a model and say what is wrong or slow",
+        description="Read a study, its model and its tables, and optimise a few of its scenarios, "
+        "the extreme ones among them.",
+    )
+    add_study_arguments(parser, "intervals", "spread", "n", "seed", required=True)
+    parser.add_argument("--no-solve", action="store_true", help="only read; optimise nothing")
+    add_json_flag(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gdsoc_jax.study.checkup import check_study, checkup_table
+    from gdsoc_jax.study.runner import open_run
+
+    with open_run(study_from(args), say) as steps:
+        found = check_study(steps, solve=not args.no_solve)
+    if args.json:
+        print_json("check", {**found, **steps.doubts.document()})
+    else:
+        print(checkup_table(found))
+        if not steps.doubts.problems:
+            print("No errors; see the warnings." if steps.doubts.warnings else "Nothing is wrong.")
+    return exit_status(steps.doubts.problems)

@@ -1,0 +1,37 @@
+"""`gdsoc export`: a saved law as a gain table, a C file and a Python file."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import gdsoc_jax as gd
+from gdsoc_jax.cli.output import add_json_flag, exit_status, print_json
+from gdsoc_jax.errors import warn
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "export",
+        help="write a saved law as CSV, C and Python",
+        description="Write a saved law as a gain table (CSV), and as one C file and one Python "
+        "file that need no libraries.",
+    )
+    parser.add_argument("law", type=Path, metavar="LAW.json", help="from `gdsoc design --out`")
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: the law's folder")
+    parser.add_argument("--name", help="of the files and C functions (default: the law file's)")
+    add_json_flag(parser)
+    parser.set_defaults(run=run, compiles=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gdsoc_jax.study.doubts import unmet_risk
+    from gdsoc_jax.study.export import export_law
+
+    law = gd.load_law(args.law)
+    warn(law.warnings)
+    files = export_law(law, args.out or args.law.parent, args.name or args.law.stem)
+    if args.json:
+        print_json("files", {"files": files, "warnings": law.warnings})
+    else:
+        print(*files, sep="\n")
+    return exit_status(unmet_risk(args.law.stem, law))

@@ -1,0 +1,48 @@
+"""`gdsoc new`: a working model and study to start from."""
+
+import argparse
+import os
+import shlex
+from pathlib import Path
+from typing import Any
+
+from gdsoc_jax.cli.output import add_json_flag, print_json
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.runtime.files import write_atomically
+
+_SOURCES = {"model.py": "model.py.txt", "study.toml": "study.toml"}
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "new",
+        help="write a model and a study to start from",
+        description="Write a working, commented model.py and study.toml. Never overwrites.",
+    )
+    parser.add_argument("folder", type=Path, metavar="DIR", help="made if it does not exist")
+    add_json_flag(parser)
+    parser.set_defaults(run=run, compiles=False)
+
+
+def run(args: argparse.Namespace) -> int:
+    for name in _SOURCES:
+        if os.path.lexists(args.folder / name):
+            raise GdsocError(
+                f"{args.folder / name} exists, so nothing was written. Choose another folder."
+            )
+    model, study = (
+        write_atomically(
+            args.folder / name, (Path(__file__).parent / "starter" / source).read_bytes()
+        )
+        for name, source in _SOURCES.items()
+    )
+    quoted, out = shlex.quote(str(study)), shlex.quote(str(args.folder / "results"))
+    if args.json:
+        print_json("files", {"files": [model, study]})
+    else:
+        print(
+            f"Wrote {model} and {study}. They work as they are; make them yours, and run:\n"
+            f"  gdsoc check {quoted}\n"
+            f"  gdsoc design {quoted} --out {out}"
+        )
+    return 0

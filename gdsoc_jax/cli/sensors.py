@@ -1,0 +1,51 @@
+"""`gdsoc sensors`: the best sensors of each number, and what they lose."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+from gdsoc_jax.cli.options import add_study_arguments, study_from
+from gdsoc_jax.cli.output import add_json_flag, exit_status, print_json, say
+from gdsoc_jax.errors import GdsocError
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "sensors",
+        help="show loss against the number of sensors",
+        description="For each number of sensors, find the ones whose gdSOC law has the least "
+        "predicted loss on the design scenarios. A study's first structure is used.",
+    )
+    add_study_arguments(parser, "intervals", "spread", "n", "seed", "structures", "store")
+    parser.add_argument(
+        "--size", type=int, action="append", metavar="N", help="only this number; can be repeated"
+    )
+    parser.add_argument(
+        "--search",
+        choices=("auto", "exhaustive", "greedy"),
+        default="auto",
+        help="auto (default) is exhaustive where that is cheap",
+    )
+    add_json_flag(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gdsoc_jax.cli.present import sensor_table
+    from gdsoc_jax.study.documents import sensors_document
+    from gdsoc_jax.study.runner import open_run
+
+    study = study_from(args)
+    if len(args.structures or ()) > 1:
+        raise GdsocError("Sensors are ranked for one structure at a time. Give --structure one.")
+    study = dataclasses.replace(study, sensors=args.size or study.sensors or True)
+    with open_run(study, say) as steps:
+        rankings = steps.sensors(args.search)
+    if args.json:
+        body = {"process": steps.models.process.name, "structure": study.structures[0]}
+        print_json(
+            "sensors", {**body, "sensors": sensors_document(rankings), **steps.doubts.document()}
+        )
+    else:
+        print(sensor_table(rankings, study.structures[0]))
+    return exit_status(steps.doubts.problems)

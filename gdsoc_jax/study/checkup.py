@@ -1,0 +1,147 @@
+"""What can be learnt about a study from reading its model and optimising a few scenarios."""
+
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+import gdsoc_jax as gd
+from gdsoc_jax.model.process import Process
+from gdsoc_jax.model.tracing import Equations
+from gdsoc_jax.study.documents import optima_document, process_document
+from gdsoc_jax.study.runner import Run
+from gdsoc_jax.summary import Table
+
+_TRIED = 32
+_MANY_STEPS = 32
+_LONG_SECONDS = 300.0
+
+
+def check_study(run: Run, solve: bool) -> dict[str, Any]:
+    """The findings as plain data. What is amiss goes to the run's doubts."""
+    process, plant, draws = run.models.process, run.models.plant, run.draws
+    run.doubts.add(process.name, _oversights(process, draws.design))
+    found: dict[str, Any] = {
+        "process": process_document(process),
+        "states": process.trace().states,
+        "limits": run.limits,
+        "design_scenarios": draws.design.count,
+        "test_scenarios": draws.test.count,
+        "ranges": {name: (v.min(), v.max()) for name, v in draws.design.items()},
+        "laws": list(run.wanted()),
+        "trials": {},
+    }
+    if solve and plant is process:
+        found["trials"]["process"] = _trial(
+            run, process, draws.design, draws.design.count + draws.test.count
+        )
+    elif solve:
+        found["trials"]["process"] = _trial(run, process, draws.design, draws.design.count)
+        found["trials"]["plant"] = _trial(run, plant, draws.test, draws.test.count)
+    return found
+
+
+def checkup_table(found: Mapping[str, Any]) -> Table:
+    process = found["process"]
+    rows = [
+        ("states", ", ".join(found["states"])),
+        ("inputs", ", ".join(f"{n} ({a:g} to {b:g})" for n, (a, b) in process["inputs"].items())),
+        ("measurements", ", ".join(process["measurements"])),
+        ("limits", ", ".join(found["limits"])),
+        ("intervals", str(process["intervals"] or "none: steady state")),
+        (
+            "scenarios",
+            f"{found['design_scenarios']:,} to design on, {found['test_scenarios']:,} to test on",
+        ),
+        *(
+            (f"  {name}", f"{low:.6g} to {high:.6g}")
+            for name, (low, high) in found["ranges"].items()
+        ),
+        ("laws", ", ".join(found["laws"])),
+    ]
+    for role, trial in found["trials"].items():
+        rows += [
+            (
+                f"{role} trial",
+                ", ".join(f"{count} {status}" for status, count in trial["status"].items()),
+            ),
+            ("  nominal cost", f"{trial['nominal_cost']:.8g}"),
+            (
+                "  integration",
+                f"{trial['solver']}, up to {trial['steps']} steps in an interval"
+                * (trial["solver"] != "none"),
+            ),
+            (
+                "  time",
+                f"{trial['start_seconds']:.1f} s to start, then about "
+                f"{trial['seconds']:.2g} s for all the optima",
+            ),
+        ]
+    return Table(
+        f"Check of {process['name']}", (), [(label, text or "none") for label, text in rows]
+    )
+
+
+def _oversights(process: Process, scenarios: gd.Scenarios) -> Iterator[str]:
+    model = process.trace()
+    of_inputs = [each for each in (model.advance, model.running, model.path_limits) if each]
+    everything = [*of_inputs, model.initial, model.measure, model.terminal, model.terminal_limits]
+    # Every function takes the inputs and then the parameters as its last arguments.
+    for offset, name in enumerate(process.parameters, -len(process.parameters)):
+        if name in scenarios and not any(_uses(each, offset) for each in everything):
+            yield f"{name!r} varies, but no function uses it. Write p[{name!r}] where it acts."
+    for offset, name in enumerate(process.inputs, -len(process.parameters) - len(process.inputs)):
+        if not any(_uses(each, offset) for each in of_inputs):
+            yield f"Input {name!r} changes nothing. Write u[{name!r}] where it acts."
+    if not process.measurements:
+        yield "Nothing is measured, so every law is a fixed recipe. Return sensors from `measure`."
+    if exact := [name for name in process.measurements if not process.noise.get(name)]:
+        yield (
+            f"No noise on {', '.join(exact)}: a law will trust it fully, with gains that a real "
+            "sensor may not bear. Set `noise`."
+        )
+    if not any(np.ptp(values) for values in scenarios.values()):
+        yield "The scenarios are all alike, so feedback has nothing to recover. Let some vary."
+
+
+def _uses(equations: Equations, offset: int) -> bool:
+    return any(equations.depends_on(slice(offset, offset + 1 or None)))
+
+
+def _trial(run: Run, process: Process, scenarios: gd.Scenarios, total: int) -> dict[str, Any]:
+    table = scenarios.table(process)
+    extremes = [*table.min(1).argmin(0), *table.max(1).argmax(0)]
+    rows = np.union1d(extremes, np.arange(min(_TRIED, scenarios.count))).astype(int)
+    run.say(f"Trying {len(rows)} scenarios of {process.name} (a new model is compiled first)")
+    start = time.perf_counter()
+    optima = gd.optimize(process, scenarios.take(rows))
+    first = time.perf_counter() - start
+    run.doubts.add_optima("trial scenarios", optima)
+    # The second run is free of compiling and of the nominal solve.
+    gd.optimize(process, scenarios.take(rows))
+    again = time.perf_counter() - start - first
+    seconds, steps = again * total / len(rows), int(optima.steps.max())
+    slow = []
+    if optima.solver == "Kvaerno5" and getattr(process, "solver", None) is None:
+        slow.append(
+            "It is stiff, and gets a slower, implicit solver. To speed it up, put the "
+            "fastest state at its equilibrium."
+        )
+    if steps > _MANY_STEPS:
+        slow.append(
+            f"It needs up to {steps} integration steps in an interval, which is slow. Look for "
+            "a very fast state or a jump in `dynamics`."
+        )
+    if seconds > _LONG_SECONDS:
+        slow.append(
+            f"The optima may take {seconds / 60:,.0f} minutes. With `store`, a run can resume."
+        )
+    run.doubts.add(process.name, slow)
+    return {
+        **optima_document(optima),
+        "solver": optima.solver,
+        "steps": steps,
+        "start_seconds": max(first - again, 0.0),
+        "seconds": seconds,
+    }
