@@ -35,8 +35,9 @@ def steady_space(
             return space(
                 [responds(row, move, -float(row == move)) for row in moves for move in moves]
             )
-    for row in moves:
-        if not best.origin[row, 1:].any():
+    # The shortcut takes H·G₀ for a constant, so there every row must respond, tied or not.
+    for row in moves if convex else _unscaled_rows(structure, signals.shape):
+        if not (convex and best.origin[row, 1:].any()):
             try:
                 best = space(scaling := [*scaling, responds(row, row, -1.0)])
             except Contradiction:
@@ -45,6 +46,19 @@ def steady_space(
                     "and these measurements. Free another entry, or fix one to a value other than zero."
                 ) from None
     return best
+
+
+def _unscaled_rows(structure: Structure, shape: tuple[int, int]) -> list[int]:
+    """One row from each group that can be rescaled without breaking a constraint.
+
+    Rows that share a constraint share their scale, so setting each one's would lose good laws.
+    """
+    group, scaled = np.arange(shape[0]), np.zeros(shape[0], dtype=bool)
+    for terms, value in structure.equations(shape):
+        joined = np.isin(group, group[[row for row, _ in terms]])
+        group[joined] = joined.argmax()
+        scaled[joined] = value != 0 or scaled[joined].any()
+    return np.unique(group[~scaled]).tolist()
 
 
 def solved_for_inputs(samples: Samples, H: np.ndarray) -> np.ndarray:
