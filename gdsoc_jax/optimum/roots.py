@@ -11,6 +11,8 @@ from gdsoc_jax.runtime.linalg import inverse
 
 Vector = Float[Array, " unknown"]
 
+_LEAST_SHARE = 1e-7
+
 
 def find_root(residual: Callable[[Vector], Vector], guess: Vector, scale: Any) -> Vector:
     """A root near `guess`, or NaN. It has derivatives by the implicit function theorem.
@@ -30,9 +32,11 @@ def find_root(residual: Callable[[Vector], Vector], guess: Vector, scale: Any) -
             def too_far(share: Array) -> Array:
                 after = inverted @ function(x + share * step)
                 better = jnp.linalg.norm(after / size) <= (1 - share / 4) * length
-                return ~better & (share > 1e-6) & (length > 1e-8)
+                return ~better & (share > _LEAST_SHARE) & (length > 1e-8)
 
-            return x + jax.lax.while_loop(too_far, lambda s: s / 2, 1.0) * step, length, count + 1
+            share = jax.lax.while_loop(too_far, lambda s: s / 2, 1.0)
+            # Stuck at a fold, more steps would not help, and the whole chunk would wait for them.
+            return x + share * step, jnp.where(share > _LEAST_SHARE, length, jnp.nan), count + 1
 
         first = (start, jnp.array(jnp.inf), jnp.array(0))
         x, length, _ = jax.lax.while_loop(lambda s: (s[1] > 1e-9) & (s[2] < 200), iterate, first)
