@@ -35,7 +35,8 @@ class Table:
         head = f"<thead>{line(self.header, 'th')}</thead>" if self.header else ""
         body = "".join(line(row, "td") for row in self.rows)
         notes = "".join(f"<p><b>Warning:</b> {html.escape(text)}</p>" for text in self.warnings)
-        return f"<table><caption>{html.escape(self.title)}</caption>{head}<tbody>{body}</tbody></table>{notes}"
+        caption = f"<caption>{html.escape(self.title)}</caption>"
+        return f"<table>{caption}{head}<tbody>{body}</tbody></table>{notes}"
 
 
 class Summarised:

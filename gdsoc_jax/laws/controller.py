@@ -116,7 +116,7 @@ class Controller:
 
 
 def trusted_range(law: Law) -> np.ndarray:
-    """Readings beyond these, (2, L, n_y), are flagged: the trained range and half of it each way."""
+    """Where readings go unflagged, (2, L, n_y): the trained range and half of it each way."""
     if law.network is None:
         return np.multiply.outer([-np.inf, np.inf], np.ones(law.nominal_measurements.shape))
     low, high = np.asarray(law.network.low), np.asarray(law.network.high)

@@ -12,7 +12,7 @@ from gdsoc_jax.errors import GdsocError
 
 
 def layout(value: Any, indent: str = "") -> str:
-    """Indented JSON with each row of numbers on one line. It is ASCII, so no editor can spoil it."""
+    """Indented JSON with each row of numbers on one line, in ASCII to survive any code page."""
     deeper = indent + "  "
     if hasattr(value, "tolist"):
         value = value.tolist()

@@ -33,8 +33,8 @@ def panels(count: int, columns: int = 3, height: float = 2.9) -> tuple[Figure, l
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(color="0.92")
         panel.set_axisbelow(True)
-        panel.ticklabel_format(scilimits=(-3, 5), useOffset=False)
-        panel.locator_params(nbins=5)
+        panel.ticklabel_format(scilimits=(-5, 6), useOffset=False)
+        panel.locator_params(nbins=4)
     return figure, axes
 
 

@@ -24,7 +24,7 @@ _OURS = re.compile(rb'(\xef\xbb\xbf)?("?(interval|equation)\b|(/\* |""")Exported
 
 
 def export_law(law: Law, folder: str | os.PathLike[str], name: str = "law") -> list[Path]:
-    """Write `name`.csv, and for a batch law `name`.c and an importable Python file, into `folder`."""
+    """Write `name`.csv into `folder`, and for a batch law `name`.c and a Python module."""
     require_law(law)
     if not isinstance(name, str) or not name.isprintable() or not re.fullmatch(r"[^/\\:]+", name):
         raise GdsocError(f"`name` must be a file name with no folder, such as 'law', not {name!r}.")
@@ -57,7 +57,7 @@ def _require_ours(path: Path) -> None:
 
 
 def _forms(law: Law) -> tuple[np.ndarray, np.ndarray]:
-    """Rows on [1, y(0), …], (L, n_u, 1 + hidden, ·), the linear part first; and each row's weight."""
+    """Rows on [1, y(0), …] by (L, n_u, 1 + hidden), the linear one first; and their weights."""
     forms, weights = np.asarray(law.gains)[:, :, None], np.ones((*law.gains.shape[:2], 1))
     if law.network is None:
         return forms, weights
@@ -131,7 +131,7 @@ def _identifier(name: str) -> str:
 
 
 def _c_text(text: str) -> str:
-    """A UTF-8 string literal that is as safe in a comment: it has no `*`, and no `?` for a trigraph."""
+    """A UTF-8 string literal with no `*` to end a comment, and no `?` to start a trigraph."""
     plain = set(range(32, 127)) - set(b'"\\*?')
     raw = str(text).encode(errors="replace")
     return '"' + "".join(chr(byte) if byte in plain else f"\\{byte:03o}" for byte in raw) + '"'

@@ -86,6 +86,7 @@ def gain_schedule(law: Law, inputs: Sequence[str], stacked: bool = False) -> Fig
     signals, units, ink = law.signals, law.units, colour(law.method)
     count = 1 + len(law.measurements)
     figure, axes = panels(count * len(inputs), *((1, 1.65) if stacked else (min(count, 4), 2.4)))
+    key = []
     for start, name in zip(range(0, len(axes), count), inputs, strict=True):
         gains = np.asarray(law.gains)[:, signals.inputs.index(name)]
         held(axes[start], signals.duration, gains[:, 0], color=ink)
@@ -99,12 +100,16 @@ def gain_schedule(law: Law, inputs: Sequence[str], stacked: bool = False) -> Fig
             )
             if earlier.any():
                 past = held(panel, signals.duration, earlier.sum(1), color="0.3", linestyle=":")
-                panel.legend([now, past], ["latest", "earlier, summed"], fontsize=8, framealpha=0.7)
+                key = [now, past]
             panel.set_title(f"gain on {text(source)}", fontsize=10)
             above, below = (text(units.get(n, n), 12) for n in (name, source))
             panel.set_ylabel(f"{above}\nper {below}")
+    figure.align_ylabels()
     for panel in axes[-1:] if stacked else axes:
         panel.set_xlabel(label("time", units))
+    if key:
+        names = ["latest reading", "earlier readings, summed"]
+        figure.legend(key, names, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
     if law.hidden:
         figure.suptitle("linear part; the neural term is not shown", fontsize=10)
     return figure

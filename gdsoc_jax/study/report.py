@@ -32,7 +32,7 @@ _STRUCTURES = {
     "history": "uses every measurement so far",
 }
 _DRAWN = 2
-"""How many of the best laws have their trajectories and gains drawn. More would be a tangle."""
+"""How many of the best laws have their gains drawn. All of them have a table."""
 
 
 def write_report(results: Results, path: str | os.PathLike[str]) -> Path:
@@ -72,7 +72,7 @@ def _contents(results: Results) -> dict[str, Any]:
         "scores": scores,
         "doubts": _doubts(results),
         "distribution": _picture(figures.distribution(scores, units)),
-        "runs": _runs(results, [*laws[:_DRAWN], baseline]),
+        "runs": _runs(results, [*laws[:1], baseline]),
         "gains": [_gains(score, place < _DRAWN) for place, score in enumerate(laws)],
         "pairs": pairs,
         "predictions": pairs and _picture(figures.predictions(pairs, units)),
@@ -164,7 +164,8 @@ def _kind(law: Law) -> str:
         return "a fixed recipe, with no feedback"
     if law.signals.steady or law.structure is None:
         return f"{method} design"
-    return f"{method} design: {_STRUCTURES[law.structure.base] if law.structure.plain else law.structure.name}"
+    constrained = "" if law.structure.plain else ", with added constraints"
+    return f"{method} design: {_STRUCTURES[law.structure.base]}{constrained}"
 
 
 def _number(value: float) -> str:

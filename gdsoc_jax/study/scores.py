@@ -12,7 +12,7 @@ from gdsoc_jax.closed_loop.statistics import mean_interval
 
 
 class Recovery(NamedTuple):
-    """The share of the open-loop loss that a law removes, with its 95 % interval; NaN if unknown."""
+    """The share of the open-loop loss removed, with its 95 % interval; NaN where unknown."""
 
     share: float
     low: float
@@ -90,7 +90,7 @@ def limits_of(evaluation: Evaluation) -> list[Limit]:
 
 
 def best_first(scores: Sequence[Score]) -> list[Score]:
-    """A law can lower its mean loss by failing or by breaking limits, so those that do come last."""
+    """Failing or breaking limits can lower a mean loss, so laws that do either come last."""
     return sorted(scores, key=lambda s: (math.isnan(s.mean), s.crashed > 0, s.breaches, s.mean))
 
 

@@ -1,0 +1,82 @@
+"""Laws with random gains, which need no model and so no compiling."""
+
+import dataclasses
+
+import numpy as np
+
+import gdsoc_jax as gd
+from gdsoc_jax.laws.policy import Network, open_columns
+from gdsoc_jax.laws.space import space_of
+from gdsoc_jax.model.signals import Signals
+
+AWKWARD = (
+    '=HYPERLINK("x")',
+    "*/ #error /*",
+    "back\\slash\\",
+    "two\nlines\r\x00",
+    "??/",
+    "温度 °C",
+    "<script>alert(1)</script>",
+    '$\\bad{$ """',
+    "_private",
+)
+
+
+def made_law(
+    structure="history",
+    *,
+    names=("cB", "cA", "V"),
+    inputs=("feed",),
+    used=None,
+    intervals=4,
+    hidden=0,
+    steady=False,
+):
+    random, count = np.random.default_rng(0), len(inputs)
+    intervals, used = 1 if steady else intervals, names if used is None else used
+    bounds = [(value,) * count for value in (-1.0, 1.5, 2.5)]
+    signals = Signals(names, inputs, *bounds, intervals, 2.0 * intervals, steady)
+    structure = gd.Structure(structure) if isinstance(structure, str) else structure
+    space = space_of(signals, structure, used)
+
+    def draw():
+        return space.spread(random.normal(0, 0.4, space.size))
+
+    law = gd.Law(
+        H=space.origin + draw(),
+        signals=signals,
+        nominal_inputs=random.uniform(-1, 1, (intervals, count)),
+        nominal_measurements=random.uniform(-1, 1, (intervals, len(names))),
+        measurements=used,
+        structure=structure,
+        method="neural" if hidden else "gdsoc",
+    )
+    if not hidden:
+        return law
+    inner = np.stack([draw()[:, open_columns(signals)] for _ in range(hidden)], axis=1)
+    inner = inner.reshape(intervals, count, hidden, -1)
+    edge = np.ones((intervals, len(names)))
+    network = Network(inner, random.normal(0, 0.2, inner.shape[:3]), -edge, edge)
+    return dataclasses.replace(law, network=network)
+
+
+def awkward_law(**options):
+    law = made_law(names=AWKWARD[2:], inputs=AWKWARD[:2], **options)
+    units = dict(zip((*AWKWARD, "time"), (*AWKWARD[::-1], "*/"), strict=True))
+    return dataclasses.replace(law, process_name="".join(AWKWARD), units=units, warnings=AWKWARD)
+
+
+def readings_for(law, seed=1):
+    return np.random.default_rng(seed).uniform(-1, 1, law.nominal_measurements.shape)
+
+
+def run(controller, law, readings):
+    """The inputs (L, n_u) and the statuses of one batch."""
+    controller.reset()
+    moves, statuses = [], []
+    for row in readings.tolist():
+        inputs = controller(dict(zip(law.signals.measurements, row, strict=True)))
+        assert tuple(inputs) == law.signals.inputs
+        moves.append(list(inputs.values()))
+        statuses.append(controller.status)
+    return np.array(moves), statuses
