@@ -129,10 +129,19 @@ def test_with_limits_no_loss_comes_without_its_violations(brief, page_of):
     note = r"purity broken in [\d.]+ % of batches \([\d.]+ % to [\d.]+ %\), by 0.250 on average"
     for part, losses in {"headline": 2, "recovery": 3, "distribution": 3, "risks": 2}.items():
         assert len(re.findall(note, words(page, part))) == losses
-    assert "more than the 10 % risk" in words(page, "recovery")
+    assert "more often than the 10 % risk" in words(page, "recovery")
     assert not re.search(r"0\.\d", words(page, "sensors") + words(page, "predictions"))
     assert "accepted risk for each limit" in drawn_text(page)
     assert "broken in 50" in cheat.plot().axes[1].get_title()
+
+
+def test_a_law_that_missed_its_risk_in_design_is_not_recommended(brief, page_of):
+    lucky = with_limit(brief.laws["constant"], 0.0)
+    check = RiskCheck(0.01, 1000, {"purity": 0.03}, {"purity": 0.04})
+    laws = {"lucky": replace(lucky, law=replace(lucky.law, risk=check))}
+    page = page_of(replace(brief, open_loop=with_limit(brief.open_loop, 0.01), laws=laws))
+    assert "No law can be recommended" in words(page, "headline")
+    assert "(0 % to " in words(page, "recovery") and "e−" not in words(page, "recovery")
 
 
 @pytest.mark.parametrize(
@@ -150,6 +159,11 @@ def test_a_bad_law_is_not_praised(change, headline, brief, page_of):
     assert headline in words(page, "headline") and "Feedback recovers" not in page
     assert not re.search(r"\bnan\b", words(page, "recovery") + words(page, "distribution"))
     assert law.plot().axes[0].get_xlabel() == "loss (mol)"
+
+
+def test_a_study_with_problems_leads_with_them(brief, page_of):
+    page = page_of(replace(brief, warnings=("Few optima.",), problems=("Few optima.",)))
+    assert words(page, "headline").startswith("Do not rely on these results. Few optima.")
 
 
 def test_one_batch_under_a_neural_law(brief, page_of):

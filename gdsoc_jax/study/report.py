@@ -39,7 +39,12 @@ def write_report(results: Results, path: str | os.PathLike[str]) -> Path:
     """Write the report of a study to `path`."""
     if not isinstance(results, Results):
         raise GdsocError(f"Expected the results of a study, not {type(results).__name__}.")
-    filters = {"percent": percent, "number": _number, "colour": colour, "kind": _kind}
+    filters: dict[str, Any] = {
+        "percent": percent,
+        "number": _number,
+        "colour": colour,
+        "kind": _kind,
+    }
     # The user's own Matplotlib settings, such as a dark theme or TeX, must not reach the page.
     with matplotlib.rc_context(), warnings.catch_warnings():
         matplotlib.rcdefaults()

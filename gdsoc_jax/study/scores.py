@@ -60,8 +60,10 @@ class Score:
 
     @property
     def breaches(self) -> bool:
-        """Whether it clearly breaks a limit more often than it was designed to."""
+        """Whether it broke a limit too often: in its design's check, or clearly in this test."""
         risk = self.evaluation.law.risk
+        if risk and max(risk.shares.values()) > risk.asked:
+            return True
         return any(limit.low > (risk.asked if risk else 0) for limit in self.limits)
 
 
@@ -83,10 +85,12 @@ def recovery(loss: np.ndarray, open_loop: np.ndarray, rounding: float = 0.0) -> 
 
 def limits_of(evaluation: Evaluation) -> list[Limit]:
     intervals, sizes = evaluation.violation_intervals, evaluation.violation_sizes
-    return [
-        Limit(name, share, *intervals[name], *sizes[name])
-        for name, share in evaluation.violations.items()
-    ]
+    limits = []
+    for name, share in evaluation.violations.items():
+        low, high = intervals[name]
+        # A lower bound such as 6e-9 % only distracts, and rounding it down is safe.
+        limits.append(Limit(name, share, low if low > share / 30 else 0.0, high, *sizes[name]))
+    return limits
 
 
 def best_first(scores: Sequence[Score]) -> list[Score]:
