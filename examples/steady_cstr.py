@@ -1,4 +1,4 @@
-"""Steady-state self-optimizing control of a stirred tank: which variable should be held constant?"""
+"""Steady-state self-optimizing control of a stirred tank: what should be held constant?"""
 
 import gdsoc_jax as gd
 

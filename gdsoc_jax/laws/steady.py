@@ -42,8 +42,9 @@ def steady_space(
                 best = space(scaling := [*scaling, responds(row, row, -1.0)])
             except Contradiction:
                 raise GdsocError(
-                    f"Row {row} of H cannot respond to input {signals.inputs[row]!r} with this structure "
-                    "and these measurements. Free another entry, or fix one to a value other than zero."
+                    f"Row {row} of H cannot respond to input {signals.inputs[row]!r} with this "
+                    "structure and these measurements. Free another entry, or fix one to a value "
+                    "other than zero."
                 ) from None
     return best
 

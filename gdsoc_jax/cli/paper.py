@@ -1,0 +1,59 @@
+"""`gdsoc paper`: the paper's whole case study, with a verdict on each of its claims."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from gdsoc_jax.cli.output import add_json_flag, exit_status, json_text, say
+
+_SHOWN = ("case1_losses", "printed_matrices", "case2_losses", "case3_losses", "claims")
+
+
+def add_parser(subparsers: Any) -> None:
+    parser = subparsers.add_parser(
+        "paper",
+        help="rerun the paper's case study and judge its claims",
+        description="Compute every table and figure of the case study in Zhou, Su, Tang, Cao and "
+        "Yang, 'Global Self-Optimizing Control of Batch Processes', beside the printed values.",
+    )
+    parser.add_argument(
+        "--scenarios",
+        type=int,
+        default=100,
+        metavar="N",
+        help="design scenarios, and as many again to test on (default: 100, as in the paper)",
+    )
+    parser.add_argument(
+        "--seed",
+        type=int,
+        default=0,
+        metavar="N",
+        help="seed of the scenarios and the noise (default: 0)",
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("paper-results"),
+        metavar="DIR",
+        help="where to write the tables, figures and report.md (default: paper-results)",
+    )
+    add_json_flag(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    from gdsoc_jax import paper
+    from gdsoc_jax.cli.present import require_folder
+    from gdsoc_jax.runtime.files import write_atomically
+
+    require_folder(args.out)
+    study = paper.run(args.scenarios, args.seed, say)
+    document = json_text("paper", paper.document(study))
+    written = [*paper.write(study, args.out), write_atomically(args.out / "results.json", document)]
+    say(f"Wrote {len(written)} files in {args.out}. Start with {args.out / 'report.md'}.")
+    if args.json:
+        print(document, end="")
+    else:
+        tables = paper.tables(study)
+        print(*(tables[name] for name in _SHOWN), sep="\n\n")
+    return exit_status(study.problems)

@@ -1,0 +1,62 @@
+"""One table of results, as Markdown, as CSV and as plain records."""
+
+import csv
+import dataclasses
+import io
+import math
+from typing import Any
+
+from gdsoc_jax.paper.estimates import Estimate
+from gdsoc_jax.summary import Summarised, Table
+
+Cell = str | int | float | Estimate | None
+Row = dict[str, Cell]
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Sheet(Summarised):
+    """Every row has the same keys. None stands where the paper prints nothing."""
+
+    title: str
+    note: str
+    rows: list[Row]
+
+    def summary(self) -> Table:
+        header = [key.replace("_", " ") for key in self.rows[0]]
+        return Table(self.title, header, [list(map(_text, row.values())) for row in self.rows])
+
+    def markdown(self) -> str:
+        table = self.summary()
+        lines = [table.header, ["---"] * len(table.header), *table.rows]
+        body = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
+        return f"## {self.title}\n\n{self.note}\n\n{body}"
+
+    def records(self) -> list[dict[str, Any]]:
+        """Rows at full precision, with four columns for each estimate and None in place of NaN."""
+        return [
+            {key: value for name, cell in row.items() for key, value in _columns(name, cell)}
+            for row in self.rows
+        ]
+
+    def csv(self) -> str:
+        records, text = self.records(), io.StringIO()
+        writer = csv.DictWriter(text, list(records[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(records)
+        return text.getvalue()
+
+
+def _text(cell: Cell) -> str:
+    return "" if cell is None else f"{cell:.5g}" if isinstance(cell, float) else str(cell)
+
+
+def _columns(name: str, cell: Cell) -> list[tuple[str, Any]]:
+    parts: dict[str, Any] = {name: cell}
+    if isinstance(cell, Estimate):
+        low, high = cell.interval
+        parts = {name: cell.mean, f"{name}_stderr": cell.stderr}
+        parts |= {f"{name}_low": low, f"{name}_high": high}
+    return [
+        (key, None if isinstance(value, float) and not math.isfinite(value) else value)
+        for key, value in parts.items()
+    ]
