@@ -109,13 +109,13 @@ class Body:
             return False
         if ours == [column.title for column in self.columns]:
             return True
-        if re.match(r"#(\s|#|$)", label):
+        if re.match(r"#(\s|#|$)|```", label):
             return self._note(number, "is a comment, and was left out.")
-        texts = [str(cell) for cell in ours if cell not in ("", "-")]
+        texts = [str(cell) for cell in ours if cell != ""]
         units = texts and not any(map(_MISSING.fullmatch, texts)) and not any(map(is_number, cells))
         if under_header and units:
             listed = ", ".join(texts)[:80]
-            return self._note(number, f"was taken for units ({listed}); none is converted.")
+            return self._note(number, f"was taken for units ({listed}), and left out.")
         return False
 
     def _take(self, number: int, cells: Sequence[Any]) -> None:

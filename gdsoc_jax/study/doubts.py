@@ -2,12 +2,16 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import gdsoc_jax as gd
 from gdsoc_jax.errors import warn
 
 MOST_FAILED = 0.05
+_WORSE = (
+    "On the test scenarios this law lost more than open loop. Design on more scenarios, like "
+    "those of the test, or try another structure."
+)
 
 
 class Doubts:
@@ -42,6 +46,13 @@ class Doubts:
         if offered:
             least = max((low for low, _ in evaluation.violation_intervals.values()), default=0.0)
             self.problems += unmet_risk(subject, evaluation.law, least)
+
+    def add_comparison(self, laws: Mapping[str, gd.Evaluation], open_loop: gd.Evaluation) -> None:
+        rounding = 1e-9 * abs(open_loop.optima.nominal_cost)
+        for name, evaluation in laws.items():
+            # With limits, a higher loss can be the fair price of breaking them less often.
+            if not evaluation.limits and evaluation.mean > open_loop.mean + rounding:
+                self.add(name, [_WORSE])
 
     def document(self) -> dict[str, object]:
         return {"warnings": (*self.problems, *self.warnings), "trustworthy": not self.problems}

@@ -125,7 +125,8 @@ def _decoded(
 
 
 def _text_grids(text: str, code_page: str | None, delimiter: str | None) -> list[Grid]:
-    if "\0" in text:
+    # Only in the first line: some exports pad their text cells with zero bytes.
+    if re.match(r"[^\r\n\0]*\0", text):
         raise GdsocError("It is neither text nor an .xlsx workbook. Save it as CSV or as .xlsx.")
     if delimiter is not None and not (
         isinstance(delimiter, str) and re.fullmatch(r'[^\w"\r\n]', delimiter)

@@ -10,6 +10,7 @@ from gdsoc_jax.errors import GdsocError, unknown_name
 from gdsoc_jax.laws.selection import Ranking
 from gdsoc_jax.laws.space import chosen_measurements
 from gdsoc_jax.model.process import Process
+from gdsoc_jax.study.built_in import UNCERTAINTY
 from gdsoc_jax.study.doubts import Doubts, gathering_doubts
 from gdsoc_jax.study.draws import Draws, draw, training_scenarios
 from gdsoc_jax.study.models import Models, load_models
@@ -37,6 +38,7 @@ def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None)
                 laws[name] = run.evaluate(name, run.law(*choice, study.risk), offered=True)
             except gd.SolveError as error:
                 doubts.problems.append(f"{name} could not be designed. {error}")
+        doubts.add_comparison(laws, open_loop)
         curves = {"open_loop": (None, "open_loop"), **wanted} if study.risks else {}
         risks = {name: run.risk_curve(name, *choice) for name, choice in curves.items()}
         sensors = run.sensors()
@@ -152,12 +154,11 @@ class Run:
 
     def _draw(self, designs: bool) -> Draws:
         study = self.study
-        if designs or study.test_table is None or study.table or study.uncertainty is not None:
+        sources = (study.table, study.uncertainty, study.spread, UNCERTAINTY.get(study.process))
+        if designs or study.test_table is None or any(each is not None for each in sources):
             return draw(study, self.models)
         # A saved law needs only a test. The open-loop recipe beside it comes from the same rows.
-        alone = dataclasses.replace(
-            study, table=study.test_table, spread=None, n=None, sampler=None
-        )
+        alone = dataclasses.replace(study, table=study.test_table, n=None, sampler=None)
         both = draw(alone, self.models)
         return dataclasses.replace(both, origin=study.test_table.name, warnings=both.test.warnings)
 

@@ -92,5 +92,8 @@ class Study:
                         f"`{name}` has no effect where the scenarios come from `{source}`. "
                         "Leave out one of the two."
                     )
+        if self.table_options and self.table is None and self.test_table is None:
+            option = next(iter(self.table_options))
+            raise GdsocError(f"`{option}` is for a `table`, and there is none. Leave it out.")
         if self.held_out is not None and self.table is None:
             raise GdsocError("`held_out` splits a `table`, and there is none. Use `test_n`.")

@@ -37,10 +37,10 @@ def read_bytes(path: Path, what: str, most: int, remedy: str) -> bytes:
 def unicode_text(content: bytes) -> str | None:
     """The text, if it is in a Unicode encoding; None if it is in some code page, or not text."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:4096]:
+    opening = content[:4096]
+    if encoding is None and opening.count(0) > len(opening) / 4:
         # Unmarked UTF-16 gives itself away by the zero byte of each ASCII character.
-        even, odd = content[:4096:2].count(0), content[1:4096:2].count(0)
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
+        encoding = "utf-16-le" if opening[1::2].count(0) > opening[::2].count(0) else "utf-16-be"
     try:
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError:
