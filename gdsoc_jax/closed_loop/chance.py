@@ -4,12 +4,13 @@ import dataclasses
 
 import numpy as np
 
+from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.optimum.newton import limit_of_row
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.rollout import Rollout
 
-_NEAR = 64
-_LEARNING = 0.1
+_LEARNING = 0.05
+_TAIL = 256
 
 
 @dataclasses.dataclass
@@ -21,62 +22,91 @@ class Chance:
     prices: np.ndarray
     rigidity: np.ndarray
     """The price added for each unit by which a quantile is broken."""
+    spread: np.ndarray
+    """About one standard deviation of each limit, from its upper tail."""
 
     @classmethod
     def of(cls, nominal: Nominal, share: float) -> "Chance":
         prices = np.bincount(limit_of_row(nominal.model), nominal.optima.multipliers[0])
-        return cls(nominal, share, prices, np.zeros_like(prices))
+        return cls(nominal, share, prices, np.zeros_like(prices), np.zeros_like(prices))
 
     @property
     def batch(self) -> int:
         """Batches that put enough in the tail to place the quantile."""
         return int(np.clip(2 ** np.ceil(np.log2(8 / self.share)), 1024, 8192))
 
-    def stiffness(self, run: Rollout, hessian: np.ndarray) -> np.ndarray:
-        """The curvature (m, m) that the limits add to the cost's; it also sets `rigidity`.
+    def stiffness(
+        self, loop: Loop, batches: Batches, run: Rollout, steps: int, response: np.ndarray
+    ) -> np.ndarray:
+        """The curvature (m, m) that the limits add in the commands; it also sets `rigidity`.
 
         A quantile is the mean plus a few standard deviations σ, so at price λ it curves by about
-        λ/σ along the limit's normal. Where λ is zero, the cost's own curvature gives the scale.
+        λ/σ along the limit's normal; where λ is zero, the cost's curvature gives the scale.
+        Normals come from the batches in the tail, with their own feedback and clipping. Those of
+        the nominal batch (whose inputs move by `response` · commands) cover the moments that are
+        not the worst yet, but would be after a careless step.
         """
-        model, best = self.nominal.model, self.nominal.optima
-        scale = model.signals.move_scale
-        normals = self.nominal.problem.expand(
-            best.v[:1], best.multipliers[:1], self.nominal.steps
-        ).normals[0]
-        typical = np.diag(hessian) @ scale**2 / len(scale) + 1e-3 * best.curvature[0]
-        good, total = np.isfinite(run.cost), np.zeros_like(hessian)
-        for index in range(len(model.limits)):
-            rows = limit_of_row(model) == index
-            values, worst = run.limits[good][:, rows], run.worst[good, index]
-            tail = worst >= np.quantile(worst, 0.8)
-            often = np.bincount(values[tail].argmax(1), minlength=rows.sum()) / tail.sum()
-            steepness = often @ (normals[rows] ** 2).sum(1)
-            if steepness > 0:
-                spread = max(worst[tail].std() * 2, 1e-4 * np.sqrt(steepness))
-                self.rigidity[index] = self.prices[index] / spread + typical / steepness
-                in_play = self.prices[index] > 0 or np.quantile(worst, 1 - self.share) > -spread
-                total += (
-                    3 * in_play * self.rigidity[index] * (normals[rows].T * often) @ normals[rows]
-                )
-        return total / np.outer(scale, scale)
+        model, best = loop.model, self.nominal.optima
+        scale, good = model.signals.move_scale, np.flatnonzero(np.isfinite(run.cost))
+        nominal = (
+            self.nominal.problem.expand(best.v[:1], best.multipliers[:1], steps).normals[0]
+            / scale
+            @ response
+        )
+        total = np.zeros((len(scale), len(scale)))
+        for index in range(len(self.prices) if len(good) else 0):
+            worst, rows = run.worst[good, index], limit_of_row(model) == index
+            tail = np.argsort(-worst)[:_TAIL]
+            weights = self.blame(run.limits[good[tail]], index)
+            normals = loop.sensitivity(batches.take(good[tail]), weights, steps)
+            normals = np.where(np.isfinite(normals), normals, 0)
+            steepness = max(
+                ((normals * scale) ** 2).sum() / len(tail),
+                1e-2 * ((nominal[rows] * scale) ** 2).sum(1).max(),
+            )
+            if not steepness:
+                continue
+            spread = self.spread[index] = max(2 * worst[tail].std(), 1e-5 * np.sqrt(steepness))
+            self.rigidity[index] = self.prices[index] / spread + 0.3 * best.curvature[0] / steepness
+            gaps = np.maximum(-run.limits[good][:, rows].max(0), 0) / (3 * spread)
+            near = 1 / (1 + gaps**2) / np.sqrt(rows.sum())
+            moments = normals.T @ normals / len(tail) * near.max() * np.sqrt(rows.sum())
+            total += 2 * self.rigidity[index] * (moments + (nominal[rows].T * near) @ nominal[rows])
+        return total
 
-    def quantiles(self, worst: np.ndarray, near: int = _NEAR) -> tuple[np.ndarray, np.ndarray]:
-        """Each limit's quantile over finite `worst` (batch, limit), and the rows (near, limit) about it.
+    def quantiles(self, worst: np.ndarray) -> np.ndarray:
+        """Each limit's quantile over finite `worst` (batch, limit)."""
+        return np.quantile(worst, 1 - self.share, axis=0, method="weibull")
 
-        The mean gradient of those rows estimates the quantile's.
+    def about_quantiles(self, worst: np.ndarray) -> np.ndarray:
+        """Rows (few, limit) around each quantile. Their mean gradient estimates the quantile's."""
+        place = self.share * len(worst)
+        half = min(1.35 * place, 0.1 * len(worst))
+        first = max(round(place - half), 0)
+        return np.argsort(-worst, axis=0)[first : first + max(round(2 * half), 16)]
+
+    def blame(self, limits: np.ndarray, index: int) -> np.ndarray:
+        """Weights (batch, 1 + limit rows) that sum to one over the moments when this limit is worst.
+
+        A soft maximum: pressing on the single worst moment would only make the next one the worst.
         """
-        order, place = np.argsort(-worst, axis=0), self.share * (len(worst) + 1) - 1
-        first = max(round(place) - near // 2, 0)
-        return np.quantile(worst, 1 - self.share, axis=0, method="weibull"), order[
-            first : first + near
-        ]
+        values = np.where(limit_of_row(self.nominal.model) == index, limits, -np.inf)
+        weights = np.exp(
+            (values - values.max(1, keepdims=True)) / (0.4 * self.spread[index] + 1e-150)
+        )
+        return np.column_stack([np.zeros(len(weights)), weights / weights.sum(1, keepdims=True)])
 
-    def pressure(self, quantiles: np.ndarray) -> np.ndarray:
-        """The weight of each quantile in this step's gradient. Prices learn from it, within reason."""
-        pressure = np.maximum(self.prices + self.rigidity * quantiles, 0)
-        rise = _LEARNING * (pressure - self.prices)
-        # A limit that cannot be met would raise its price without end.
-        self.prices += np.minimum(
-            rise, 0.02 * self.prices + 0.2 * rise * (self.prices < pressure / 50)
+    def penalty(self, worst: np.ndarray) -> float:
+        """The augmented Lagrangian's addition to the cost."""
+        pressure = np.maximum(self.prices + self.rigidity * self.quantiles(worst), 0)
+        return float(((pressure**2 - self.prices**2) / (2 * self.rigidity + 1e-300)).sum())
+
+    def pressure(self, quantiles: np.ndarray, pace: float) -> np.ndarray:
+        """The weight of each quantile in this step's gradient. Prices learn from it at the law's pace."""
+        # Bounded, or a limit that cannot be met would raise its price without end.
+        rise = np.maximum(self.rigidity * np.minimum(quantiles, 2 * self.spread), -self.prices)
+        pressure = self.prices + rise
+        self.prices = self.prices + pace * _LEARNING * np.minimum(
+            rise, 0.25 * self.rigidity * self.spread
         )
         return pressure

@@ -13,6 +13,11 @@ from gdsoc_jax.optimum.nominal import Nominal
 _BLOCK = 8192
 
 
+def stream(seed: int, purpose: str) -> np.random.Generator:
+    """Random numbers apart from those that `sample` and `evaluate` draw from the same seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode())))
+
+
 @dataclasses.dataclass(frozen=True)
 class Pool:
     """With `endless`, every batch has a new scenario; noise is always new."""
@@ -28,11 +33,11 @@ class Pool:
             self.scenarios.take(random.integers(self.scenarios.count, size=count)), random
         )
 
-    def split(self, share: float, random: np.random.Generator) -> tuple["Pool", "Pool"]:
+    def split(self, share: float, seed: int) -> tuple["Pool", "Pool"]:
         """One pool to train on, and one with this share of the scenarios that it never sees."""
         if self.endless or self.scenarios.count == 1:
             return self, self
-        order = random.permutation(self.scenarios.count)
+        order = stream(seed, "split").permutation(self.scenarios.count)
         cut = max(round(share * len(order)), 1)
         return Pool(self.process, self.scenarios.take(order[cut:])), Pool(
             self.process, self.scenarios.take(order[:cut])
@@ -45,7 +50,7 @@ class Pool:
 
     def sweep(self, count: int, seed: int) -> Iterator[Batches]:
         """The batches of `shape(count)` in order, a block at a time; the same for the same seed."""
-        random, (rows, repeats) = np.random.default_rng([seed, 1]), self.shape(count)
+        random, (rows, repeats) = stream(seed, "sweep"), self.shape(count)
         for start in range(0, rows * repeats, _BLOCK):
             numbers = np.arange(start, min(start + _BLOCK, rows * repeats))
             yield (

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.pool import Pool, stream
 from gdsoc_jax.closed_loop.risk import checked_risk, train_at_risk, with_risk_check
 from gdsoc_jax.closed_loop.simulate import Loop
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
@@ -93,8 +93,8 @@ def refine(
 def _without_limits(
     start: Law, nominal: Nominal, space: Space, pool: Pool, hidden: int, seed: int
 ) -> Law | None:
-    random = np.random.default_rng([seed, 2])
-    training, unseen = pool.split(_HELD_OUT, random)
+    random = stream(seed, "training")
+    training, unseen = pool.split(_HELD_OUT, seed)
 
     def costs_of(law: Law) -> np.ndarray:
         return unseen.outcomes(Loop.of(nominal.model, law), nominal, _CHECKS, seed)[0]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gdsoc_jax.closed_loop.chance import Chance
-from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.pool import Pool, stream
 from gdsoc_jax.closed_loop.simulate import Loop
 from gdsoc_jax.closed_loop.statistics import share_interval
 from gdsoc_jax.closed_loop.training import Trainer
@@ -15,7 +15,7 @@ from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.laws.gdsoc import Settings
 from gdsoc_jax.laws.law import Law, RiskCheck
 from gdsoc_jax.laws.quadratic_design import quadratic_design
-from gdsoc_jax.laws.samples import nominal_curvature, samples_of
+from gdsoc_jax.laws.samples import samples_of
 from gdsoc_jax.laws.space import Space, space_of
 from gdsoc_jax.laws.structure import Structure
 from gdsoc_jax.optimum.nominal import Nominal
@@ -53,14 +53,13 @@ def design_at_risk(
     For "gdsoc" all of H is trained. The other methods keep their gains and back off their setpoints.
     """
     nominal, process = optima._nominal, optima.process
-    risk, random = checked_risk(nominal, risk), np.random.default_rng(settings.seed)
+    risk, random = checked_risk(nominal, risk), stream(settings.seed, "start")
     pool = Pool(process, optima.scenarios, endless=optima.scenarios.redraw is not None)
     recipe = quadratic_design(optima, samples_of(optima), structure, "open_loop", (), settings)
-    run = Loop.of(nominal.model, recipe).run(pool.draw(1024, random), 2 * nominal.steps)
-    stiffness = (
-        Chance.of(nominal, risk).stiffness(run, nominal_curvature(nominal))
-        if np.isfinite(run.cost).any()
-        else None
+    loop, batches = Loop.of(nominal.model, recipe), pool.draw(2048, random)
+    run = loop.run(batches, 2 * nominal.steps)
+    stiffness = Chance.of(nominal, risk).stiffness(
+        loop, batches, run, 2 * nominal.steps, np.eye(len(recipe.H))
     )
     law = quadratic_design(
         optima, samples_of(optima, stiffness), structure, method, measurements, settings
@@ -82,8 +81,8 @@ def train_at_risk(
 
     Also returns the costs of those batches.
     """
-    random = np.random.default_rng([seed, 2])
-    training, unseen = pool.split(_HELD_OUT, random)
+    random = stream(seed, "training")
+    training, unseen = pool.split(_HELD_OUT, seed)
     count = int(min(_EVENTS / risk, _MOST_BATCHES))
     # Aim below the risk by the sampling error of setting and of checking it, so that it can be shown.
     independent = unseen.shape(count)[0] if unseen.scenarios.count > 1 else count
@@ -103,7 +102,7 @@ def with_risk_check(
     law: Law, nominal: Nominal, pool: Pool, risk: float, seed: int
 ) -> tuple[Law, np.ndarray]:
     """The law with its record on the batches that `train_at_risk` holds out, and their costs."""
-    unseen = pool.split(_HELD_OUT, np.random.default_rng([seed, 2]))[1]
+    unseen = pool.split(_HELD_OUT, seed)[1]
     costs, worst = unseen.outcomes(
         Loop.of(nominal.model, law), nominal, int(min(_EVENTS / risk, _MOST_BATCHES)), seed
     )
@@ -116,7 +115,7 @@ def with_risk_check(
     doubts = []
     for name, (low, high) in intervals.items():
         found = f"it was broken in {100 * shares[name]:.3g} % of {costs.size:,} unseen batches"
-        if low > risk:
+        if low > risk or (high > risk and len(costs) * risk >= _EVENTS / 2):
             doubts.append(
                 f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that training "
                 f"found: {found}. The risk that this law can meet is {100 * high:.3g} %. Loosen the "
@@ -136,50 +135,35 @@ def with_risk_check(
 
 
 def _calibrate(trainer: Trainer, count: int, seed: int) -> None:
-    """Newton steps that put the binding quantiles on zero, along their own gradients."""
-    chance, basis = trainer.chance, trainer.survey()
+    """Put the binding quantiles on zero, by chord steps along their own gradients."""
+    chance, basis, start = trainer.chance, trainer.survey(), trainer.law
     assert chance is not None
-    best: tuple[float, Law] | None = None
-    for _ in range(4):
-        tails, worsts = [], []
-        for batches in trainer.pool.sweep(count, seed):
-            run = trainer.run(batches)
-            if (good := np.isfinite(run.cost)).any():
-                near = chance.quantiles(run.worst[good], max(round(chance.share * good.sum()), 8))[
-                    1
-                ]
-                tails.append(
-                    [batches.take(good).take(rows) for rows in near.T] if len(tails) < 8 else []
-                )
-                worsts.append(run.worst[good])
-        if not worsts:
-            break
-        worst = np.concatenate(worsts)
-        quantiles = chance.quantiles(worst)[0]
-        binding = np.flatnonzero(
-            (quantiles > 0) | (chance.prices > 0.2 * chance.rigidity * np.abs(quantiles))
-        )
+    sample = trainer.pool.draw(8 * chance.batch, trainer.random)
+    run = trainer.run(sample)
+    good = np.flatnonzero(np.isfinite(run.cost))
+    slopes = np.zeros((len(chance.prices), trainer.space.size))
+    for index, rows in enumerate(good[chance.about_quantiles(run.worst[good])].T):
+        weights = chance.blame(run.limits[rows], index) / len(rows)
+        slopes[index] = trainer.slope(sample.take(rows), weights, basis)[: trainer.space.size]
+    # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
+    if (setpoints := trainer.space.setpoints_about(start.H).size) >= len(slopes):
+        slopes[:, setpoints:] = 0
+    lengths = np.linalg.norm(slopes, axis=1) + 1e-300
+    z, tried = np.zeros(trainer.space.size), list[tuple[float, Law]]()
+    while len(tried) < 6:
+        trainer.law = dataclasses.replace(start, H=start.H + basis.expand(z))
+        runs = map(trainer.run, trainer.pool.sweep(count, seed))
+        worst = np.nan_to_num(np.concatenate([run.worst for run in runs]), nan=1e100)
+        quantiles = chance.quantiles(worst)
+        binding = (quantiles > 0) | (chance.prices > 0.5 * chance.rigidity * np.abs(quantiles))
         misses = (worst > 0).mean(0)[binding] / chance.share - 1
-        miss = float(np.maximum(misses, -misses / 5).max(initial=0))
-        if best is not None and miss >= best[0]:
+        tried.append((float(np.maximum(misses, -misses / 10).max(initial=0)), trainer.law))
+        # Far from the aim, the limit cannot be met, and a step would only add loss.
+        if tried[-1][0] < 0.015 or (quantiles > 3 * chance.spread).any():
             break
-        best = (miss, trainer.law)
-        if miss < 0.02:
-            break
-        slopes = np.zeros((len(binding), trainer.space.size))
-        for row, index in enumerate(binding):
-            parts = [tail[index] for tail in tails if tail]
-            for batches in parts:
-                weights = (
-                    np.tile(np.eye(1 + len(quantiles))[1 + index], (len(batches), 1))
-                    / len(batches)
-                    / len(parts)
-                )
-                slopes[row] += trainer.slope(batches, weights, basis)[: trainer.space.size]
-        lengths = np.linalg.norm(slopes, axis=1) + 1e-300
-        step = np.linalg.lstsq(
-            slopes / lengths[:, None], -quantiles[binding] / lengths, rcond=1e-3
-        )[0]
-        trainer.law = dataclasses.replace(trainer.law, H=trainer.law.H + basis.expand(step))
-    if best is not None:
-        trainer.law = best[1]
+        wanted = -(quantiles + 0.01 * chance.spread) / lengths
+        z = (
+            z
+            + np.linalg.lstsq((slopes / lengths[:, None])[binding], wanted[binding], rcond=1e-3)[0]
+        )
+    trainer.law = min(tried, key=lambda attempt: attempt[0])[1]

@@ -22,7 +22,7 @@ from gdsoc_jax.optimum.rollout import (
     rollout,
     settle,
 )
-from gdsoc_jax.runtime.chunks import map_rows, sum_rows
+from gdsoc_jax.runtime.chunks import each_chunk, map_rows, sum_rows
 from gdsoc_jax.runtime.linalg import inverse
 
 
@@ -79,34 +79,41 @@ class Loop:
         return needed, fine
 
     def gradient(self, batches: Batches, weights: np.ndarray, steps: int) -> Policy:
-        """The gradient of Σ weights · (cost, worst value of each limit) in the policy's arrays."""
+        """The gradient of Σ weights · (cost, each limit at each check point) in the policy's arrays."""
+        return sum_rows(*self._differentiating(batches, weights, steps))[0]
+
+    def sensitivity(self, batches: Batches, weights: np.ndarray, steps: int) -> np.ndarray:
+        """For each batch, the gradient (m,) of the same sum in its commands."""
+        chunks = each_chunk(*self._differentiating(batches, weights, steps))
+        return np.concatenate([part[1][0] for _, part in chunks])[: len(batches)]
+
+    def _differentiating(
+        self, batches: Batches, weights: np.ndarray, steps: int
+    ) -> tuple[Any, ...]:
         rows = (
             np.ones(len(batches)),
             per_interval(self.model, batches.table),
             batches.noise,
             weights,
         )
-        return sum_rows(
-            _gradient,
-            self.model,
-            (self.policy, self.bounds, np.int64(steps)),
-            rows,
-            lane_width(self.model, 1),
-        )
+        shared = (self.policy, self.bounds, np.int64(steps))
+        return _gradient, self.model, shared, rows, lane_width(self.model, 1)
 
 
 def _run(model: Model, shared: Any, rows: Any) -> Rollout:
     return lanes_first(_closed(model, *shared, *rows))
 
 
-def _gradient(model: Model, shared: Any, rows: Any) -> Policy:
+def _gradient(model: Model, shared: Any, rows: Any) -> Any:
     real, table, noise, weights = rows
 
-    def total(policy: Policy) -> Array:
+    def total(policy: Policy, noise: Array) -> Array:
         run = _closed(model, policy, *shared[1:], table, noise)
-        return real @ (weights * jnp.concatenate([run.cost[None], run.worst]).T).sum(1)
+        return real @ (weights * jnp.concatenate([run.cost[None], run.limits]).T).sum(1)
 
-    return jax.tree.map(lambda a: a[None], jax.grad(total)(shared[0]))
+    in_policy, in_noise = jax.grad(total, (0, 1))(shared[0], noise)
+    in_commands = -in_noise[:, :, len(model.signals.measurements) :].reshape(len(noise), -1)
+    return jax.tree.map(lambda a: a[None], (in_policy, in_commands))
 
 
 def _closed(

@@ -1,19 +1,24 @@
-"""Minimise the simulated closed-loop cost with Adam, in rounds that each whiten anew.
+"""Minimise the simulated closed-loop cost with Optax, in rounds that each whiten anew.
 
-In whitened coordinates the size of the gradient is the size of a Newton step, so it sets the
-learning rate, and the user has none to tune.
+In whitened coordinates the gradient is a Newton step, so a fixed share of it suits every process,
+and the user has no learning rate to tune.
 """
 
+import copy
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from gdsoc_jax.closed_loop.chance import Chance
 from gdsoc_jax.closed_loop.neural import Neural, neural_term
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.errors import SolveError
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.policy import Policy, open_columns
@@ -29,7 +34,9 @@ ROUNDS = 8
 _STEPS = 60
 _BATCH = 256
 _SURVEY = 2048
-_RATE = 0.1
+_RATE = 0.2
+_SPREAD_SHARE = 0.08
+_OUTER_RATE = 0.5
 _INNER_RATE = 0.03
 
 
@@ -49,44 +56,72 @@ class Trainer:
     costs: list[float] = dataclasses.field(default_factory=list)
     _neural: Neural | None = None
     _steps: int = 1
+    _weights: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    _surveyed: tuple[Batches, Rollout] = dataclasses.field(init=False)
 
     def rounds(self) -> Iterator[Law]:
         """Train, and give the law after each round. The rate falls to zero over all of them."""
-        count = _STEPS * (4 if self.hidden else 1)
-        weights, state = np.zeros(0), None
+        count, caution = _STEPS * (3 if self.hidden else 1), 1.0
+        schedule = (1 + np.cos(np.pi * np.arange(ROUNDS * count) / (ROUNDS * count))) / 2
         with task("Training", ROUNDS * count, "steps") as advance:
-            for round_ in range(ROUNDS):
-                basis, H, z = self.survey(), self.law.H, np.zeros(self.space.size)
-                if self._neural and not len(weights):
-                    weights = np.zeros(sum(self._neural.sizes))
-                size = np.median(
-                    [np.sqrt(np.mean(self._gradient(basis)[: len(z)] ** 2)) for _ in range(3)]
-                )
-                rates = np.full(len(z) + len(weights), _RATE * size)
-                if self._neural:
-                    rates[len(z) : len(z) + self._neural.sizes[0]] = _INNER_RATE
-                state = kernels.call(_adam_state, None, rates)
-                mean = np.zeros_like(rates)
-                for step in range(count):
-                    # In units of its own step, a gradient is a cost, whatever the coordinate.
-                    gradient = self._gradient(basis) * rates / (size**2 + 1e-300)
-                    direction, state = kernels.call(_adam, None, state, gradient)
-                    progress = (round_ * count + step) / (ROUNDS * count)
-                    change = (
-                        rates
-                        * direction
-                        * min((step + 1) / 5, 1)
-                        * (1 + np.cos(np.pi * progress))
-                        / 2
-                    )
-                    z, weights = z - change[: len(z)], weights - change[len(z) :]
-                    self._move(H, basis, z, weights)
-                    mean += np.append(z, weights) * (step >= count // 2) / (count - count // 2)
-                    advance(1)
-                # The mean of the later steps has less of the gradient's noise than the last one.
-                weights = mean[len(z) :]
-                self._move(H, basis, mean[: len(z)], weights)
+            for shares in schedule.reshape(ROUNDS, count):
+                basis = self.survey()
+                before = (self.law, self._weights, copy.copy(self.chance))
+                self._round(basis, caution * shares * np.minimum(np.arange(1, count + 1) / 5, 1))
+                if self._clearly_worse():
+                    (self.law, self._weights, self.chance), caution = before, caution / 3
+                advance(count)
                 yield self.law
+
+    def _round(self, basis: Basis, shares: np.ndarray) -> None:
+        H, linear = self.law.H, self.space.size
+        point = np.append(np.zeros(linear), self._weights)
+        weights, rates = self._rates(np.array([self._gradient(basis)[:linear] for _ in range(3)]))
+        state, total = kernels.call(_direction, linear, None, point)[1], np.zeros_like(point)
+        for step, share in enumerate(shares):
+            direction, state = kernels.call(
+                _direction, linear, state, self._gradient(basis, share) * weights
+            )
+            point = point - share * rates * direction
+            self._move(H, basis, point)
+            total += point * (2 * step >= len(shares))
+        # The mean of the later steps has less of the gradient's noise than the last one.
+        self._move(H, basis, total / (len(shares) // 2))
+
+    def _rates(self, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each coordinate, a weight that brings the gradient to unit size, and the step for that."""
+
+        def norm(vectors: np.ndarray) -> float:
+            return float(np.median(np.linalg.norm(vectors, axis=1))) + 1e-150
+
+        shares = np.full(self.space.size, _RATE)
+        if self.chance and (room := np.sqrt(self.chance.rigidity @ self.chance.spread**2)):
+            # A few batches in the tail give a noisy gradient for the gains, and each such step
+            # widens the very spread that it is meant to narrow. Setpoints have no such trouble.
+            setpoints = self.space.setpoints_about(self.law.H).size
+            shares[:setpoints] *= 2
+            shares[setpoints:] = min(_RATE, _SPREAD_SHARE * room / norm(gradients[:, setpoints:]))
+        length = norm(gradients * shares)
+        weights, rates = shares / length, np.full(len(shares), length)
+        if self._neural is None:
+            return weights, rates
+        outer = _OUTER_RATE * shares[-1] * norm(gradients) / np.sqrt(len(shares))
+        neural = np.repeat([_INNER_RATE, outer], self._neural.sizes)
+        # Times its own step, each gradient is a cost, so Adam's ε meets no units.
+        return np.append(weights, neural / (length * norm(gradients))), np.append(rates, neural)
+
+    def _clearly_worse(self) -> bool:
+        """On the batches of the last survey."""
+        batches, before = self._surveyed
+        after = self.loop.run(batches, 2 * self._steps)
+        good = np.isfinite(before.cost + after.cost)
+        if good.sum() < 0.98 * np.isfinite(before.cost).sum():
+            return True
+        rise, stderr = mean_and_stderr((after.cost - before.cost)[good, None])
+        if self.chance:
+            rise += self.chance.penalty(after.worst[good]) - self.chance.penalty(before.worst[good])
+            stderr += 0.2 * self.chance.prices @ self.chance.spread
+        return rise > 2 * stderr
 
     def survey(self) -> Basis:
         """Simulate a sample under the present law, and whiten for what it saw."""
@@ -103,16 +138,20 @@ class Trainer:
                 "`evaluate` the starting law to see where, and guard the model there."
             )
         self._steps = int(np.quantile(needed[good], 0.75))
+        self._surveyed = (batches, run)
         self.costs.append(float(run.cost[good].mean()))
         measured = (run.measurements + batches.noise[:, :, : len(signals.measurements)])[good]
         signal = (
             np.column_stack([np.ones(good.sum()), measured.reshape(good.sum(), -1)])
             @ self._signals().T
         )
-        curvature = nominal_curvature(self.nominal)
+        # Feedback changes what a change of the law does, so the metric is J_cc, not J_ūū.
+        response = solve_triangular(
+            self.law.H @ self.nominal.gain, np.eye(signals.shape[0]), lower=True
+        )
+        curvature = response.T @ nominal_curvature(self.nominal) @ response
         if self.chance:
-            curvature = curvature + self.chance.stiffness(run, curvature)
-        curvature = self._closed(curvature)
+            curvature += self.chance.stiffness(self.loop, batches, run, self._steps, response)
         if self.hidden and self._neural is None:
             in_time = self.law.structure is not None and self.law.structure.base in (
                 "constant",
@@ -123,6 +162,7 @@ class Trainer:
                 signals, self.space, in_time, self.law.network, self.hidden, *sample
             )
             self.law = dataclasses.replace(self.law, network=self._neural.start)
+            self._weights = np.zeros(sum(self._neural.sizes))
         return whiten(self.space, curvature, signal.T @ signal / len(signal))
 
     @property
@@ -152,9 +192,9 @@ class Trainer:
             linear, self._neural.pull(gradient.network) if self._neural and gradient.network else []
         )
 
-    def _gradient(self, basis: Basis) -> np.ndarray:
+    def _gradient(self, basis: Basis, pace: float = 0.0) -> np.ndarray:
         batches = self.pool.draw(self.chance.batch if self.chance else _BATCH, self.random)
-        weights = np.zeros((len(batches), 1 + len(self.nominal.model.limits)))
+        weights = np.zeros((len(batches), 1 + self.nominal.model.limit_rows))
         if not self.chance:
             return self.slope(batches, weights + 1 / _BATCH, basis)
         # Values are cheap and place the quantile; gradients are taken only where they count.
@@ -163,17 +203,18 @@ class Trainer:
         self.failures += len(batches) - len(good)
         weights[good[: _BATCH // 2], 0] = 2 / _BATCH
         if len(good):
-            quantiles, near = self.chance.quantiles(
-                run.worst[good], 2 * max(round(self.chance.share * len(good)), 4)
-            )
-            weights[good[near], 1 + np.arange(len(quantiles))] = self.chance.pressure(
-                quantiles
-            ) / len(near)
+            near = good[self.chance.about_quantiles(run.worst[good])]
+            pressure = self.chance.pressure(self.chance.quantiles(run.worst[good]), pace)
+            for index, rows in enumerate(near.T):
+                weights[rows] += (
+                    pressure[index] / len(rows) * self.chance.blame(run.limits[rows], index)
+                )
         counted = weights.any(1) if len(good) else slice(1)
         return self.slope(batches.take(counted), weights[counted], basis)
 
-    def _move(self, H: np.ndarray, basis: Basis, z: np.ndarray, weights: np.ndarray) -> None:
-        network = self._neural.network(weights) if self._neural else self.law.network
+    def _move(self, H: np.ndarray, basis: Basis, point: np.ndarray) -> None:
+        z, self._weights = np.split(point, [self.space.size])
+        network = self._neural.network(self._weights) if self._neural else self.law.network
         self.law = dataclasses.replace(self.law, H=H + basis.expand(z), network=network)
 
     def _signals(self) -> np.ndarray:
@@ -183,22 +224,22 @@ class Trainer:
         matrix[signals.input_columns] = self.law.gains.reshape(signals.shape[0], -1)
         return matrix
 
-    def _closed(self, curvature: np.ndarray) -> np.ndarray:
-        """J_cc at the nominal point: feedback changes what a change of the law does."""
-        inverse = np.linalg.inv(self.law.H @ self.nominal.gain)
-        return inverse.T @ curvature @ inverse
 
+def _direction(linear: int, state: Any, gradient: Any) -> tuple[Any, Any]:
+    """Momentum for the linear part, whose whitening Adam would undo, and Adam for the network.
 
-def _adam_state(static: None, like: Any) -> Any:
+    With no state, this gives the first one.
+    """
     import optax
 
-    return tuple(optax.scale_by_adam().init(like))
-
-
-def _adam(static: None, state: Any, gradient: Any) -> Any:
-    import optax
-
-    direction, state = optax.scale_by_adam(b1=0.8, b2=0.98).update(
-        gradient, optax.ScaleByAdamState(*state)
-    )
-    return direction, tuple(state)
+    parts = {"linear": gradient[:linear], "neural": gradient[linear:]}
+    transforms = {
+        "linear": optax.chain(optax.clip_by_global_norm(2.0), optax.ema(0.5)),
+        "neural": optax.scale_by_adam(b1=0.8, b2=0.98),
+    }
+    optimizer = optax.partition(transforms, {name: name for name in parts})
+    first, tree = jax.tree.flatten(optimizer.init(parts))
+    if state is None:
+        return gradient, first
+    parts, state = optimizer.update(parts, jax.tree.unflatten(tree, state))
+    return jnp.concatenate([parts["linear"], parts["neural"]]), jax.tree.leaves(state)
