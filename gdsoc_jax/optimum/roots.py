@@ -34,7 +34,7 @@ def find_root(residual: Callable[[Vector], Vector], guess: Vector, scale: Any) -
                 better = jnp.linalg.norm(after / size) <= (1 - share / 4) * length
                 return ~better & (share > _LEAST_SHARE) & (length > 1e-8)
 
-            share = jax.lax.while_loop(too_far, lambda s: s / 2, 1.0)
+            share = jax.lax.while_loop(too_far, lambda s: s / 2, jnp.array(1.0))
             # Stuck at a fold, more steps would not help, and the whole chunk would wait for them.
             return x + share * step, jnp.where(share > _LEAST_SHARE, length, jnp.nan), count + 1
 
