@@ -15,10 +15,10 @@ _TAIL = 256
 
 @dataclasses.dataclass
 class Chance:
-    """Holds each limit's upper `share` quantile at or below zero."""
+    """Holds each limit's quantile, with its own share of batches above it, at or below zero."""
 
     nominal: Nominal
-    share: float
+    shares: np.ndarray
     prices: np.ndarray
     rigidity: np.ndarray
     """The price added for each unit by which a quantile is broken."""
@@ -26,14 +26,14 @@ class Chance:
     """About one standard deviation of each limit, from its upper tail."""
 
     @classmethod
-    def of(cls, nominal: Nominal, share: float) -> "Chance":
+    def of(cls, nominal: Nominal, shares: np.ndarray) -> "Chance":
         prices = np.bincount(limit_of_row(nominal.model), nominal.optima.multipliers[0])
-        return cls(nominal, share, prices, np.zeros_like(prices), np.zeros_like(prices))
+        return cls(nominal, shares, prices, np.zeros_like(prices), np.zeros_like(prices))
 
     @property
     def batch(self) -> int:
         """Batches that put enough in the tail to place the quantile."""
-        return int(np.clip(2 ** np.ceil(np.log2(8 / self.share)), 1024, 8192))
+        return int(np.clip(2 ** np.ceil(np.log2(8 / self.shares.min())), 1024, 8192))
 
     def stiffness(
         self, loop: Loop, batches: Batches, run: Rollout, steps: int, response: np.ndarray
@@ -57,7 +57,7 @@ class Chance:
         for index in range(len(self.prices) if len(good) else 0):
             worst, rows = run.worst[good, index], limit_of_row(model) == index
             tail = np.argsort(-worst)[:_TAIL]
-            weights = self.blame(run.limits[good[tail]], index)
+            weights = self._blame(run.limits[good[tail]], index)
             normals = loop.sensitivity(batches.take(good[tail]), weights, steps)
             normals = np.where(np.isfinite(normals), normals, 0)
             steepness = max(
@@ -76,17 +76,21 @@ class Chance:
 
     def quantiles(self, worst: np.ndarray) -> np.ndarray:
         """Each limit's quantile over finite `worst` (batch, limit)."""
-        return np.quantile(worst, 1 - self.share, axis=0, method="weibull")
+        return np.diag(np.quantile(worst, 1 - self.shares, axis=0, method="weibull"))
 
-    def about_quantiles(self, worst: np.ndarray) -> np.ndarray:
-        """Rows (few, limit) around each quantile. Their mean gradient estimates the quantile's."""
-        place = self.share * len(worst)
-        half = min(1.35 * place, 0.1 * len(worst))
+    def slope_weights(self, run: Rollout, index: int) -> np.ndarray:
+        """Weights whose gradient estimates a quantile's: the mean over the batches around it."""
+        good = np.flatnonzero(np.isfinite(run.cost))
+        place = self.shares[index] * len(good)
+        half = min(1.35 * place, 0.1 * len(good))
         first = max(round(place - half), 0)
-        return np.argsort(-worst, axis=0)[first : first + max(round(2 * half), 16)]
+        rows = good[np.argsort(-run.worst[good, index])[first : first + max(round(2 * half), 16)]]
+        weights = np.zeros((len(run.cost), 1 + run.limits.shape[1]))
+        weights[rows] = self._blame(run.limits[rows], index) / len(rows)
+        return weights
 
-    def blame(self, limits: np.ndarray, index: int) -> np.ndarray:
-        """Weights (batch, 1 + limit rows) that sum to one over the moments when this limit is worst.
+    def _blame(self, limits: np.ndarray, index: int) -> np.ndarray:
+        """Weights (batch, 1 + limit rows) that sum to one over this limit's worst moments.
 
         A soft maximum: pressing on the single worst moment would only make the next one the worst.
         """
@@ -102,7 +106,7 @@ class Chance:
         return float(((pressure**2 - self.prices**2) / (2 * self.rigidity + 1e-300)).sum())
 
     def pressure(self, quantiles: np.ndarray, pace: float) -> np.ndarray:
-        """The weight of each quantile in this step's gradient. Prices learn from it at the law's pace."""
+        """Each quantile's weight in this step's gradient. Prices follow it at the law's pace."""
         # Bounded, or a limit that cannot be met would raise its price without end.
         rise = np.maximum(self.rigidity * np.minimum(quantiles, 2 * self.spread), -self.prices)
         pressure = self.prices + rise

@@ -98,7 +98,7 @@ class Evaluation(Summarised):
 
     @property
     def violations(self) -> dict[str, float]:
-        """The share of all batches that broke each limit. A batch that went NaN counts as broken."""
+        """The share of all batches that broke each limit. A NaN batch counts as broken."""
         return {name: float(np.mean(~(values <= 0))) for name, values in self.limits.items()}
 
     @property
@@ -123,7 +123,7 @@ class Evaluation(Summarised):
         return mean_loss(self.law.H, samples_of(self.optima))
 
     def compare(self, other: "Evaluation") -> Difference:
-        """This loss less `other`'s, paired batch by batch: far sharper than two separate intervals."""
+        """This loss less `other`'s, paired batch by batch: sharper than two intervals."""
         ours, theirs = self.optima.scenarios, other.optima.scenarios
         same = ours is theirs or (
             ours.keys() == theirs.keys() and all(np.array_equal(ours[n], theirs[n]) for n in ours)
@@ -199,8 +199,8 @@ class Evaluation(Summarised):
                 (f"{name} broken", f"{share}, by {mean:.3g} on average and {most:.3g} at most")
             )
         count, repeats = self.cost.shape
-        title = f"{self.law.method} law on {self.optima.process.name}: {count} scenarios × {repeats} repeats"
-        return Table(title, (), rows, self.warnings)
+        title = f"{self.law.method} law on {self.optima.process.name}"
+        return Table(f"{title}: {count} scenarios × {repeats} repeats", (), rows, self.warnings)
 
 
 def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Evaluation:
@@ -266,14 +266,16 @@ def _explain(optima: Optima, row: int, moves: Any) -> str:
     if model.kind == "steady" and np.isnan(moves).any():
         return f"scenario {row}, where no steady state with H·ξ = 0 was found"
     table = optima.scenarios.take(np.array([row])).table(optima.process)[0]
-    return f"scenario {row}, where {where_it_fails(model, in_user_units(model, moves.reshape(1, -1))[0], table)}"
+    inputs = in_user_units(model, moves.reshape(1, -1))[0]
+    return f"scenario {row}, where {where_it_fails(model, inputs, table)}"
 
 
 def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
     optima, doubts = result.optima, []
     if missing := int((~optima.converged).sum()):
         doubts.append(
-            f"{missing} of {len(optima)} scenarios have no optimum, so their loss is NaN and is left "
+            f"{missing} of {len(optima)} scenarios have no optimum, so their loss is NaN and is "
+            "left "
             "out of the mean. See the optima's `status` and `warnings`."
         )
     if first_failure:
@@ -294,8 +296,10 @@ def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
         )
     if risk := result.law.risk:
         doubts += [
-            f"Limit {name!r} was broken in {100 * result.violations[name]:.3g} % of batches, more than the "
-            f"{100 * risk.asked:g} % that the law was designed for. A batch can save cost by breaking a limit."
+            f"Limit {name!r} was broken in {100 * result.violations[name]:.3g} % of batches, more "
+            "than the "
+            f"{100 * risk.asked:g} % that the law was designed for. A batch can save cost by "
+            "breaking a limit."
             for name, (low, _) in result.violation_intervals.items()
             if low > risk.asked
         ]

@@ -62,7 +62,7 @@ class Pool:
     def outcomes(
         self, loop: Loop, nominal: Nominal, count: int, seed: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Accurate costs (scenario, repeat) and worst limits (scenario, repeat, limit); NaN if failed."""
+        """Accurate costs (scenario, repeat) and worst limits (…, limit); NaN if failed."""
         runs = (
             loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1]
             for batches in self.sweep(count, seed)

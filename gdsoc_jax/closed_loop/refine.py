@@ -37,7 +37,7 @@ def refine(
     *,
     process: Process | None = None,
 ) -> Law:
-    """Minimise the simulated cost of `law` over `scenarios`, with noise and clipping, in its structure.
+    """Minimise the simulated cost over `scenarios`, with noise and clipping, keeping the structure.
 
     `hidden` > 0 adds a neural term of that width, which starts at zero. For a process with limits,
     `risk` defaults to the law's own, or 0.01. `process` is the plant to train on, if that is not
@@ -46,7 +46,8 @@ def refine(
     plant = _plant(require_law(law), process)
     if law.hidden and whole_number("hidden", hidden, 0) not in (0, law.hidden):
         raise GdsocError(
-            f"This law has a neural term of width {law.hidden}. Keep that width, or start from a linear law."
+            f"This law has a neural term of width {law.hidden}. Keep that width, or start from a "
+            "linear law."
         )
     hidden, seed = law.hidden or whole_number("hidden", hidden, 0), whole_number("seed", seed, 0)
     require_memory(
@@ -117,18 +118,19 @@ def _without_limits(
     doubts = []
     if failed := trainer.failures + int(np.isnan(lowest).sum()):
         doubts.append(
-            f"{failed:,} batches went NaN in training and were left out. `evaluate` the law to see where."
+            f"{failed:,} batches went NaN in training and were left out. `evaluate` the law to see "
+            "where."
         )
     best.H.flags.writeable = False
     return dataclasses.replace(best, history=tuple(history), warnings=tuple(doubts))
 
 
 def _gain(before: np.ndarray, after: np.ndarray) -> float:
-    """The saving less its standard error; none if more batches fail."""
+    """The saving less its standard error and rounding; none if more batches fail."""
     if np.isnan(after).sum() > np.isnan(before).sum():
         return -np.inf
     mean, stderr = mean_and_stderr(before - after)
-    return mean - stderr
+    return mean - stderr - 1e-12 * abs(mean_and_stderr(before)[0])
 
 
 def _plant(law: Law, process: Process | None) -> Process:
@@ -148,6 +150,5 @@ def _structure_of(law: Law) -> Structure:
         rebuilt = space.origin + space.spread(space.gather(law.H) / np.bincount(space.unknowns))
         if np.allclose(rebuilt, law.H, rtol=1e-9, atol=0):
             return Structure(name)
-    return Structure(
-        "history", free=np.argwhere(np.abs(rebuilt - law.H) > 1e-9 * np.abs(law.H)).tolist()
-    )
+    outside = np.argwhere(np.abs(rebuilt - law.H) > 1e-9 * np.abs(law.H))
+    return Structure("history", free=[(row, column) for row, column in outside])

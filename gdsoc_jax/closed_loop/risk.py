@@ -48,9 +48,10 @@ def design_at_risk(
     measurements: Sequence[str],
     settings: Settings,
 ) -> Law:
-    """The method's own design, with the limits as stiff springs, and then training on the closed loop.
+    """The method's own design with the limits as stiff springs, then training on the closed loop.
 
-    For "gdsoc" all of H is trained. The other methods keep their gains and back off their setpoints.
+    For "gdsoc" all of H is trained. The other methods keep their gains and back off their
+    setpoints.
     """
     nominal, process = optima._nominal, optima.process
     risk, random = checked_risk(nominal, risk), stream(settings.seed, "start")
@@ -58,7 +59,7 @@ def design_at_risk(
     recipe = quadratic_design(optima, samples_of(optima), structure, "open_loop", (), settings)
     loop, batches = Loop.of(nominal.model, recipe), pool.draw(2048, random)
     run = loop.run(batches, 2 * nominal.steps)
-    stiffness = Chance.of(nominal, risk).stiffness(
+    stiffness = Chance.of(nominal, np.full(len(nominal.model.limits), risk)).stiffness(
         loop, batches, run, 2 * nominal.steps, np.eye(len(recipe.H))
     )
     law = quadratic_design(
@@ -69,33 +70,60 @@ def design_at_risk(
     if method != "gdsoc":
         space = space.setpoints_about(law.H)
     kept = tuple(text for text in law.warnings if "than open loop" not in text)
-    return train_at_risk(
-        dataclasses.replace(law, warnings=kept), nominal, space, pool, risk, 0, settings.seed
-    )[0]
+    start, hopeless = dataclasses.replace(law, warnings=kept), optima._read("broken").mean(0)
+    return train_at_risk(start, nominal, space, pool, risk, 0, settings.seed, hopeless)[0]
 
 
 def train_at_risk(
-    law: Law, nominal: Nominal, space: Space, pool: Pool, risk: float, hidden: int, seed: int
+    law: Law,
+    nominal: Nominal,
+    space: Space,
+    pool: Pool,
+    risk: float,
+    hidden: int,
+    seed: int,
+    hopeless: np.ndarray | float = 0.0,
 ) -> tuple[Law, np.ndarray]:
     """Train, set the back-off on a large sample, and check the risk on batches not used so far.
 
-    Also returns the costs of those batches.
+    Also returns the costs of those batches. A limit whose aim is out of reach is given wider ones
+    until it meets one; `hopeless` is the share of scenarios known to be infeasible for each.
     """
-    random = stream(seed, "training")
     training, unseen = pool.split(_HELD_OUT, seed)
-    count = int(min(_EVENTS / risk, _MOST_BATCHES))
-    # Aim below the risk by the sampling error of setting and of checking it, so that it can be shown.
-    independent = unseen.shape(count)[0] if unseen.scenarios.count > 1 else count
-    aim = max(
-        ((np.sqrt(5**2 / independent + 4 * risk) - 5 / np.sqrt(independent)) / 2) ** 2, risk / 3
+    count = _batches_for(risk)
+    # Aim below the risk by the sampling error of setting and checking it, so that it can be shown.
+    margin = 5 / np.sqrt(
+        unseen.shape(count)[0] if unseen.scenarios.count > 1 or unseen.endless else count
     )
-    trainer = Trainer(law, nominal, space, training, random, Chance.of(nominal, aim), hidden)
-    if space.size:
-        list(trainer.rounds())
-        _calibrate(trainer, count, seed + 1)
+    aim = max(((np.sqrt(margin**2 + 4 * risk) - margin) / 2) ** 2, risk / 3)
+    aims, attempts = np.full(len(nominal.model.limits), aim), []
+    while True:
+        trainer = Trainer(
+            law,
+            nominal,
+            space,
+            training,
+            stream(seed, "training"),
+            Chance.of(nominal, aims),
+            hidden,
+        )
+        reached = aims
+        if space.size:
+            list(trainer.rounds())
+            reached = _calibrate(trainer, count, seed + 1)
+        attempts.append((float(reached.sum()), trainer))
+        missed = (reached > np.maximum(1.3 * aims, risk)) & (aims < 0.5)
+        if not missed.any():
+            break
+        aims = np.where(missed, np.minimum(np.maximum(2.5 * aims, 1.2 * hopeless), 0.5), aims)
+    trainer = min(attempts, key=lambda attempt: attempt[0])[1]
     trainer.law.H.flags.writeable = False
     law, costs = with_risk_check(trainer.law, nominal, pool, risk, seed)
     return dataclasses.replace(law, predicted=None, history=tuple(trainer.costs)), costs
+
+
+def _batches_for(risk: float) -> int:
+    return int(min(_EVENTS / risk, _MOST_BATCHES))
 
 
 def with_risk_check(
@@ -103,9 +131,7 @@ def with_risk_check(
 ) -> tuple[Law, np.ndarray]:
     """The law with its record on the batches that `train_at_risk` holds out, and their costs."""
     unseen = pool.split(_HELD_OUT, seed)[1]
-    costs, worst = unseen.outcomes(
-        Loop.of(nominal.model, law), nominal, int(min(_EVENTS / risk, _MOST_BATCHES)), seed
-    )
+    costs, worst = unseen.outcomes(Loop.of(nominal.model, law), nominal, _batches_for(risk), seed)
     broken = dict(zip(nominal.model.limits, np.moveaxis(~(worst <= 0), -1, 0), strict=True))
     shares = {name: float(events.mean()) for name, events in broken.items()}
     intervals = {name: share_interval(events, 0.05) for name, events in broken.items()}
@@ -117,47 +143,57 @@ def with_risk_check(
         found = f"it was broken in {100 * shares[name]:.3g} % of {costs.size:,} unseen batches"
         if low > risk or (high > risk and len(costs) * risk >= _EVENTS / 2):
             doubts.append(
-                f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that training "
-                f"found: {found}. The risk that this law can meet is {100 * high:.3g} %. Loosen the "
-                "limit, narrow the uncertainty, use a richer structure or more scenarios, or accept that risk."
+                f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that "
+                "training "
+                f"found: {found}. The risk that this law can meet is {100 * high:.3g} %. Loosen "
+                "the "
+                "limit, narrow the uncertainty, use a richer structure or more scenarios, or "
+                "accept that risk."
             )
         elif high > risk:
             doubts.append(
-                f"There are too few scenarios to show a risk of {100 * risk:g} % for limit {name!r}: "
-                f"{found}, from {len(costs):,} scenarios. The risk that can be shown is {100 * high:.3g} %. "
-                f"Give about {round(50 / risk):,} scenarios, or draw them with `sample`, which lets more be drawn."
+                f"There are too few scenarios to show a risk of {100 * risk:g} % for limit "
+                f"{name!r}: "
+                f"{found}, from {len(costs):,} scenarios. The risk that can be shown is "
+                f"{100 * high:.3g} %. "
+                f"Give about {round(50 / risk):,} scenarios, or draw them with `sample`, which "
+                "lets more be drawn."
             )
     if failed := int(np.isnan(costs).sum()):
         doubts.append(
-            f"{failed} of {costs.size:,} unseen batches went NaN, and count as breaking every limit."
+            f"{failed} of {costs.size:,} unseen batches went NaN, and count as breaking every "
+            "limit."
         )
     return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *doubts)), costs
 
 
-def _calibrate(trainer: Trainer, count: int, seed: int) -> None:
-    """Put the binding quantiles on zero, by chord steps along their own gradients."""
+def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
+    """Put the binding quantiles on zero, by chord steps along their own gradients.
+
+    Returns the share of these batches that then breaks each limit.
+    """
     chance, basis, start = trainer.chance, trainer.survey(), trainer.law
     assert chance is not None
     sample = trainer.pool.draw(8 * chance.batch, trainer.random)
     run = trainer.run(sample)
-    good = np.flatnonzero(np.isfinite(run.cost))
-    slopes = np.zeros((len(chance.prices), trainer.space.size))
-    for index, rows in enumerate(good[chance.about_quantiles(run.worst[good])].T):
-        weights = chance.blame(run.limits[rows], index) / len(rows)
-        slopes[index] = trainer.slope(sample.take(rows), weights, basis)[: trainer.space.size]
+    weights = (chance.slope_weights(run, index) for index in range(len(chance.shares)))
+    slopes = np.array(
+        [trainer.slope(sample, each, basis)[: trainer.space.size] for each in weights]
+    )
     # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
     if (setpoints := trainer.space.setpoints_about(start.H).size) >= len(slopes):
         slopes[:, setpoints:] = 0
     lengths = np.linalg.norm(slopes, axis=1) + 1e-300
-    z, tried = np.zeros(trainer.space.size), list[tuple[float, Law]]()
+    z, tried = np.zeros(trainer.space.size), list[tuple[float, Law, np.ndarray]]()
     while len(tried) < 6:
         trainer.law = dataclasses.replace(start, H=start.H + basis.expand(z))
         runs = map(trainer.run, trainer.pool.sweep(count, seed))
         worst = np.nan_to_num(np.concatenate([run.worst for run in runs]), nan=1e100)
         quantiles = chance.quantiles(worst)
         binding = (quantiles > 0) | (chance.prices > 0.5 * chance.rigidity * np.abs(quantiles))
-        misses = (worst > 0).mean(0)[binding] / chance.share - 1
-        tried.append((float(np.maximum(misses, -misses / 10).max(initial=0)), trainer.law))
+        shares = (worst > 0).mean(0)
+        misses = (shares / chance.shares - 1)[binding]
+        tried.append((float(np.maximum(misses, -misses / 10).max(initial=0)), trainer.law, shares))
         # Far from the aim, the limit cannot be met, and a step would only add loss.
         if tried[-1][0] < 0.015 or (quantiles > 3 * chance.spread).any():
             break
@@ -166,4 +202,5 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> None:
             z
             + np.linalg.lstsq((slopes / lengths[:, None])[binding], wanted[binding], rcond=1e-3)[0]
         )
-    trainer.law = min(tried, key=lambda attempt: attempt[0])[1]
+    _, trainer.law, shares = min(tried, key=lambda attempt: attempt[0])
+    return shares

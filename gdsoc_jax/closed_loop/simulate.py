@@ -12,7 +12,6 @@ from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.policy import Policy, command
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum import stage
-from gdsoc_jax.optimum.roots import find_root
 from gdsoc_jax.optimum.rollout import (
     Rollout,
     lane_width,
@@ -22,6 +21,7 @@ from gdsoc_jax.optimum.rollout import (
     rollout,
     settle,
 )
+from gdsoc_jax.optimum.roots import find_root
 from gdsoc_jax.runtime.chunks import each_chunk, map_rows, sum_rows
 from gdsoc_jax.runtime.linalg import inverse
 
@@ -71,7 +71,7 @@ class Loop:
     def run_accurately(
         self, batches: Batches, steps: int, floor: float
     ) -> tuple[np.ndarray, Rollout]:
-        """The steps that each batch needed, and its values from twice as many; NaN if none would do."""
+        """The steps that each batch needed, and its values from twice as many, or NaN."""
         needed, fine = settle(
             self.model, lambda rows, n: self.run(batches.take(rows), n), steps, floor
         )
@@ -79,7 +79,7 @@ class Loop:
         return needed, fine
 
     def gradient(self, batches: Batches, weights: np.ndarray, steps: int) -> Policy:
-        """The gradient of Σ weights · (cost, each limit at each check point) in the policy's arrays."""
+        """The gradient of Σ weights · (cost, limits at each check point) in the policy."""
         return sum_rows(*self._differentiating(batches, weights, steps))[0]
 
     def sensitivity(self, batches: Batches, weights: np.ndarray, steps: int) -> np.ndarray:
@@ -101,17 +101,18 @@ class Loop:
 
 
 def _run(model: Model, shared: Any, rows: Any) -> Rollout:
-    return lanes_first(_closed(model, *shared, *rows))
+    (policy, bounds, steps), (table, noise) = shared, rows
+    return lanes_first(_closed(model, policy, bounds, steps, table, noise))
 
 
 def _gradient(model: Model, shared: Any, rows: Any) -> Any:
-    real, table, noise, weights = rows
+    (policy, bounds, steps), (real, table, noise, weights) = shared, rows
 
     def total(policy: Policy, noise: Array) -> Array:
-        run = _closed(model, policy, *shared[1:], table, noise)
+        run = _closed(model, policy, bounds, steps, table, noise)
         return real @ (weights * jnp.concatenate([run.cost[None], run.limits]).T).sum(1)
 
-    in_policy, in_noise = jax.grad(total, (0, 1))(shared[0], noise)
+    in_policy, in_noise = jax.grad(total, (0, 1))(policy, noise)
     in_commands = -in_noise[:, :, len(model.signals.measurements) :].reshape(len(noise), -1)
     return jax.tree.map(lambda a: a[None], (in_policy, in_commands))
 
@@ -141,7 +142,7 @@ def _closed(
 
 
 def _hold(model: Model, law: _Held, bounds: Array, p: Array, noise: Array) -> Array:
-    """The inputs at which H·[1, y + noise, u + noise] = 0, or beyond a bound if the loop saturates."""
+    """The inputs at which H·[1, y + noise, u + noise] = 0; past a bound if the loop saturates."""
 
     def error(u: Array) -> Array:
         y = model.measure(0, stage.steady_state(model, tuple(u), tuple(p)), tuple(u), tuple(p))

@@ -35,7 +35,7 @@ def mean_interval(values: np.ndarray) -> tuple[float, float]:
 
 
 def share_interval(events: np.ndarray, tail: float = 0.025) -> tuple[float, float]:
-    """Clopper–Pearson bounds on the share of true `events` (N, repeats), at the effective sample size.
+    """Clopper–Pearson bounds on the share of `events` (N, repeats), at the effective sample size.
 
     That size lies between N and N·repeats. With too few events to estimate it, it is N.
     """

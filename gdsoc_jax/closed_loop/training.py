@@ -89,7 +89,7 @@ class Trainer:
         self._move(H, basis, total / (len(shares) // 2))
 
     def _rates(self, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each coordinate, a weight that brings the gradient to unit size, and the step for that."""
+        """By coordinate: a weight that brings the gradient to unit size, and the step for that."""
 
         def norm(vectors: np.ndarray) -> float:
             return float(np.median(np.linalg.norm(vectors, axis=1))) + 1e-150
@@ -174,6 +174,8 @@ class Trainer:
 
     def slope(self, batches: Batches, weights: np.ndarray, basis: Basis) -> np.ndarray:
         """The gradient of Σ weights · (cost, limits), in the coordinates being trained."""
+        counted = weights.any(1) if weights.any() else slice(1)
+        batches, weights = batches.take(counted), weights[counted]
         gradient: Policy = self.loop.gradient(batches, weights, self._steps)
         if not np.isfinite(gradient.gains).all():
             # One NaN spoils the sum. Leave out the batches whose values show it, or else the step.
@@ -203,14 +205,10 @@ class Trainer:
         self.failures += len(batches) - len(good)
         weights[good[: _BATCH // 2], 0] = 2 / _BATCH
         if len(good):
-            near = good[self.chance.about_quantiles(run.worst[good])]
-            pressure = self.chance.pressure(self.chance.quantiles(run.worst[good]), pace)
-            for index, rows in enumerate(near.T):
-                weights[rows] += (
-                    pressure[index] / len(rows) * self.chance.blame(run.limits[rows], index)
-                )
-        counted = weights.any(1) if len(good) else slice(1)
-        return self.slope(batches.take(counted), weights[counted], basis)
+            pressures = self.chance.pressure(self.chance.quantiles(run.worst[good]), pace)
+            for index, pressure in enumerate(pressures):
+                weights += pressure * self.chance.slope_weights(run, index)
+        return self.slope(batches, weights, basis)
 
     def _move(self, H: np.ndarray, basis: Basis, point: np.ndarray) -> None:
         z, self._weights = np.split(point, [self.space.size])

@@ -1,1 +1,1 @@
-"""Laws: their structures, the quadratic loss, one file for each design method, saving and running."""
+"""Laws: structures, the quadratic loss, one file for each design method, saving and running."""

@@ -27,7 +27,7 @@ def lbfgs(
     Whitening makes the full step right nearly always, so plain backtracking is enough.
     """
     value, gradient = first
-    point, values, state = np.zeros_like(gradient), [], None
+    point, values, state = np.zeros_like(gradient), list[float](), None
     for _ in range(steps):
         if gradient @ gradient <= tolerance * value:
             return Descent(point, values, True)

@@ -72,7 +72,7 @@ def _descend(
     tolerance: float,
     basis: Basis | None = None,
 ) -> Fit:
-    """Rounds of whitening and descending. The metric moves with H, so it is renewed now and then."""
+    """Rounds of whitening and descending: the metric moves with H, so each round renews it."""
     recipe = np.abs(loss.samples.open_loop[:, 0])
     known: dict[bytes, tuple[float, np.ndarray]] = {}
     with task("Designing", None, "passes") as advance:
@@ -87,7 +87,8 @@ def _descend(
         history = [evaluated(H)[0]]
         if not np.isfinite(history[0]):
             raise SolveError(
-                "The loss is not finite at the starting law: with this structure, H·Ḡ is singular or "
+                "The loss is not finite at the starting law: with this structure, H·Ḡ is singular "
+                "or "
                 "the loop is unstable. Fix fewer entries, or use other measurements."
             )
         rounding = (
@@ -115,6 +116,9 @@ def _descend(
             H = H + basis.expand(found.point * np.sqrt(unit))
             history += [unit * value for value in found.values]
             spent = settings.optimizer is not None or len(history) > settings.max_steps
-            if found.converged or spent or not found.values:
-                return Fit(H, history, found.converged or history[-1] <= 1e-12 * history[0], unique)
+            # A gain on a past command changes nothing until that command varies, so look again.
+            settled = found.converged and (unique or history[-1] > (1 - 1e-6) * unit)
+            negligible = history[-1] <= 1e-10 * history[0]
+            if settled or negligible or spent or not found.values:
+                return Fit(H, history, found.converged or negligible, unique)
             basis = None

@@ -84,10 +84,10 @@ class Law(Summarised):
 
     @classmethod
     def from_matrix(cls, process: Process, H: Any) -> "Law":
-        """The law H·ξ̄ = 0. Q·H is the same law, and for a batch is brought back to −I on the input."""
+        """The law H·ξ̄ = 0. Q·H is the same law; a batch's is brought back to −I on the input."""
         signals = require_process(process).signals
         matrix = checked_matrix(signals, H)
-        used = matrix[:, signals.measurement_columns].any((0, 1))
+        used = np.count_nonzero(matrix[:, signals.measurement_columns], axis=(0, 1))
         names = tuple(name for name, use in zip(signals.measurements, used, strict=True) if use)
         return law_for(process, nominal_of(process), H=matrix, measurements=names)
 
@@ -194,7 +194,8 @@ def require_law(value: object, signals: Signals | None = None) -> Law:
     """`value`, refused unless it is a law that fits these signals."""
     if not isinstance(value, Law):
         raise GdsocError(
-            f"Expected a law from `design`, `load_law` or `Law.from_matrix`, not {type(value).__name__}."
+            "Expected a law from `design`, `load_law` or `Law.from_matrix`, not "
+            f"{type(value).__name__}."
         )
     if signals is not None:
         value.signals.require_match(signals)
@@ -225,7 +226,8 @@ def checked_matrix(signals: Signals, H: Any) -> np.ndarray:
         rows = np.abs(scaled).max(1, keepdims=True) + 1e-300
         if not np.linalg.cond(scaled / rows) < 1e13:
             raise GdsocError(
-                "H does not determine the inputs: its input columns are singular. Put −I on the current input."
+                "H does not determine the inputs: its input columns are singular. Put −I on the "
+                "current input."
             )
         inverse = signals.move_scale[:, None] * np.linalg.inv(scaled / rows) / rows.T
         rounding = 1e-10 * np.abs(inverse) @ np.abs(matrix)

@@ -23,8 +23,10 @@ def linearise(optima: Optima) -> tuple[np.ndarray, np.ndarray]:
     if not len(varied := np.flatnonzero(spread)):
         return offsets[:, :0], np.zeros((0, signals.shape[1]))
     nudges = 1e-3 * np.diag(spread)[varied].reshape(-1, *centre.shape)
-    starts = (np.repeat(row[:1], 2 * len(varied), 0) for row in nominal.optima[:2])
-    found = solve(nominal.on(centre + np.concatenate([nudges, -nudges])), *starts, nominal.steps)
+    v, multipliers = (np.repeat(row[:1], 2 * len(varied), 0) for row in nominal.optima[:2])
+    found = solve(
+        nominal.on(centre + np.concatenate([nudges, -nudges])), v, multipliers, nominal.steps
+    )
     if (found.outcome != Outcome.CONVERGED).any():
         raise SolveError(
             "The optimum has no derivative at the nominal parameters, so there is no local design. "
@@ -37,7 +39,7 @@ def linearise(optima: Optima) -> tuple[np.ndarray, np.ndarray]:
 
 
 def local_samples(optima: Optima, samples: Samples) -> Samples:
-    """A few points with the mean and covariance of the scenarios, which is all that this loss sees."""
+    """A few points with the scenarios' mean and covariance, which is all that this loss sees."""
     offsets, slopes = linearise(optima)
     mean = offsets.mean(0)
     values, vectors = np.linalg.eigh((offsets - mean).T @ (offsets - mean) / len(offsets))

@@ -11,7 +11,8 @@ from gdsoc_jax.model.signals import Signals
 class Network(NamedTuple):
     """A neural term: Σ_h `outer`[k, i, h] · tanh(`inner`[k, i, h] · [1, y(0), …, y(L−1)]).
 
-    It never exceeds Σ_h |outer|. `low` and `high`, (L, n_y), are the measurements it was trained on.
+    It never exceeds Σ_h |outer|. `low` and `high`, (L, n_y), are the measurements it was trained
+    on.
     """
 
     inner: Any
@@ -27,7 +28,7 @@ class Policy(NamedTuple):
 
 
 def command(xp: Any, policy: Policy, k: Any, seen: Any) -> Any:
-    """Inputs (n_u, scenario) from [1, y(0), …] (1 + L·n_y, scenario), which is zero after interval k."""
+    """Inputs (n_u, scenario) from columns [1, y(0), …], which are zero after interval k."""
     inputs = xp.asarray(policy.gains)[k] @ seen
     if policy.network is None:
         return inputs

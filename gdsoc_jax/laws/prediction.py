@@ -11,7 +11,7 @@ from gdsoc_jax.optimum.optima import Optima, require_optima
 
 
 def quadratic_loss(law: Law, optima: Optima) -> np.ndarray:
-    """The predicted loss of each scenario, (N,), averaged over noise; NaN where it has no optimum."""
+    """Each scenario's predicted loss, (N,), averaged over noise; NaN where it has no optimum."""
     return _by_scenario(law, optima, _checked_samples(law, optima))
 
 
@@ -43,7 +43,8 @@ def _checked_samples(law: Law, optima: Optima) -> Samples:
     if failed := int((~optima.converged).sum()):
         warn(
             [
-                f"{failed} of {len(optima)} scenarios have no optimum, and their predicted loss is NaN."
+                f"{failed} of {len(optima)} scenarios have no optimum, and their predicted loss is "
+                "NaN."
             ]
         )
     return samples_of(optima)

@@ -31,7 +31,8 @@ def quadratic_design(
     """The law, with its doubts in `.warnings` but not yet issued."""
     if not samples.count:
         raise SolveError(
-            f"None of the {len(optima)} scenarios has an optimum to design on. {' '.join(optima.warnings)}"
+            f"None of the {len(optima)} scenarios has an optimum to design on. "
+            f"{' '.join(optima.warnings)}"
         )
     baseline = mean_loss(samples.open_loop, samples)
     if method == "open_loop":
@@ -48,18 +49,21 @@ def quadratic_design(
     doubts = []
     if samples.count < len(optima):
         doubts.append(
-            f"{len(optima) - samples.count} of {len(optima)} scenarios have no optimum and were left "
+            f"{len(optima) - samples.count} of {len(optima)} scenarios have no optimum and were "
+            "left "
             "out of the design. See the optima's `status` and `warnings`."
         )
     if not fit.unique:
         doubts.append(
             "H is not unique: some gains change nothing on these scenarios, as happens with zero "
-            "noise, few scenarios or no uncertainty. They were kept at zero. Add noise or scenarios, "
+            "noise, few scenarios or no uncertainty. They were kept at zero. Add noise or "
+            "scenarios, "
             "or use a simpler structure."
         )
     if not fit.converged:
         doubts.append(
-            f"The design did not converge in {max(len(fit.history) - 1, 1)} steps, so a better law may "
+            f"The design did not converge in {max(len(fit.history) - 1, 1)} steps, so a better law "
+            "may "
             "exist. Raise `max_steps`, or use the default optimizer."
         )
     recipe = np.abs(samples.open_loop[:, 0])
@@ -69,7 +73,8 @@ def quadratic_design(
     ):
         doubts.append(
             f"This law is predicted to lose more than open loop: {predicted.total:.3g} against "
-            f"{baseline.total:.3g}. Use method='gdsoc' with a structure that has a setpoint for each "
+            f"{baseline.total:.3g}. Use method='gdsoc' with a structure that has a setpoint for "
+            "each "
             "interval, or keep the fixed recipe."
         )
     return law_for(

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,9 +19,9 @@ _KEPT_FLOATS = 2**24
 class Block(NamedTuple):
     """Hessians and gains are packed."""
 
-    signals: np.ndarray
-    hessian: np.ndarray
-    gain: np.ndarray
+    signals: Any
+    hessian: Any
+    gain: Any
 
 
 @dataclasses.dataclass(frozen=True)

@@ -85,7 +85,8 @@ def select_measurements(
         if search == "greedy":
             _greedy(names, size, loss_of)
             doubts[
-                f"The search was greedy and did not try all {count:,} subsets, so a better one may exist."
+                f"The search was greedy and did not try all {count:,} subsets, so a better one may "
+                "exist."
             ] = None
         else:
             min(map(loss_of, itertools.combinations(names, size)))

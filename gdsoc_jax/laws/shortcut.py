@@ -40,7 +40,7 @@ def shortcut(samples: Samples, space: Space) -> Fit:
 
 
 def _inverse_root(samples: Samples) -> np.ndarray:
-    """The root is taken in scaled inputs: in the user's units it would mix a feed with a temperature."""
+    """Taken in scaled inputs: in the user's units, it would mix a feed with a temperature."""
     scale = samples.signals.move_scale
     values, vectors = np.linalg.eigh(samples.nominal_hessian * np.outer(scale, scale))
     values = np.maximum(values, 1e-9 * values[-1]) if values[-1] > 0 else np.ones_like(values)
@@ -48,7 +48,7 @@ def _inverse_root(samples: Samples) -> np.ndarray:
 
 
 def _normal_rows(signals: Signals, shared: Any, rows: Any) -> Any:
-    """Σ J_cc ⊗ (ξ̄ξ̄ᵀ + W²) at the open entries only, grouped by row of H so that it is one product."""
+    """Σ J_cc ⊗ (ξ̄ξ̄ᵀ + W²) at the open entries, grouped by row of H to make it one product."""
     H, variances, constant, columns_of_row, term_rows, term_columns = shared
     block = Block(*rows[1:])
     coupling = (closed(signals, H, constant, block)[0] * rows[0][:, None, None])[:, :, term_rows]

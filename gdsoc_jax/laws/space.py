@@ -1,4 +1,4 @@
-"""The matrices that a structure allows, as H = origin + Z θ: the null-space form of Qᵀvec(H) = b."""
+"""The matrices that a structure allows: H = origin + Z θ, the null-space form of Qᵀvec(H) = b."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -114,7 +114,8 @@ def space_of(
             solved[pivot] = {key: -c / rest[pivot] for key, c in rest.items() if key != pivot}
         elif rest:
             raise Contradiction(
-                f"The structure contradicts itself at {'; '.join(signals.describe(*e) for e in list(terms)[:3])}: "
+                "The structure contradicts itself at "
+                f"{'; '.join(signals.describe(*e) for e in list(terms)[:3])}: "
                 "this constraint cannot hold with the ones before it, with H_u = −I, and with zero "
                 "gains on the measurements left out. Remove one of them."
             )
@@ -163,7 +164,7 @@ def _require_causal(signals: Signals, structure: Structure, equations: Sequence[
 
 
 def _substituted(pairs: list[tuple[int, float]], solved: dict[int, Expression]) -> Expression:
-    """The sum of these terms with solved unknowns put in, less the terms that cancel to rounding."""
+    """The sum of these terms with solved unknowns put in, less what cancels to rounding."""
     total: Expression = {}
     size: Expression = {}
     while pairs:

@@ -47,7 +47,8 @@ class Structure:
                 tidy |= {"Q": np.array(self.Q, dtype=float), "b": np.array(self.b, dtype=float)}
         except (TypeError, ValueError, AttributeError) as error:
             raise GdsocError(
-                "A structure takes `fixed={(row, column): value}`, `tied=[[(row, column), ...], ...]`, "
+                "A structure takes `fixed={(row, column): value}`, `tied=[[(row, column), ...], "
+                "...]`, "
                 f"`free=[(row, column), ...]` and arrays `Q` and `b` ({error})."
             ) from None
         for name, value in tidy.items():
@@ -70,7 +71,7 @@ class Structure:
         return self.base if self.plain else f"constrained {self.base}"
 
     def equations(self, shape: tuple[int, int]) -> list[Equation]:
-        """The added constraints on a matrix of this shape, each as ({entry: coefficient}, value)."""
+        """The added constraints on a matrix of this shape, as ({entry: coefficient}, value)."""
         equations: list[Equation] = [({entry: 1.0}, value) for entry, value in self.fixed.items()]
         for group in self.tied:
             equations += [

@@ -68,7 +68,7 @@ def require_dense(space: Space) -> None:
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
-    """Upper triangular T with TᵀMT = I, but zero for each variable that earlier ones already span."""
+    """Upper triangular T with TᵀMT = I, but zero for each variable that earlier ones span."""
     diagonal = np.diag(matrix)
     scale = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), 0)
     unit = matrix * np.outer(scale, scale)

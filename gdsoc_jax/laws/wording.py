@@ -20,14 +20,16 @@ def describe(law: "Law") -> Table:
     if law.predicted:
         title.append(
             f"predicted loss {law.predicted.total:.3g} = {law.predicted.disturbance:.3g} from "
-            f"disturbances + {law.predicted.noise:.3g} from noise, on {law.scenarios} design scenarios"
+            f"disturbances + {law.predicted.noise:.3g} from noise, on {law.scenarios} design "
+            "scenarios"
         )
     if law.hidden:
         title.append(f"plus a neural term of width {law.hidden}")
     if law.risk:
         shares = ", ".join(f"{name} {100 * share:.3g} %" for name, share in law.risk.shares.items())
         title.append(
-            f"limits broken in {law.risk.batches} unseen batches: {shares} (asked: {100 * law.risk.asked:g} %)"
+            f"limits broken in {law.risk.batches} unseen batches: {shares} (asked: "
+            f"{100 * law.risk.asked:g} %)"
         )
     if signals.steady:
         rows = [[f"hold {_formula(row, signals.names)} = 0"] for row in law.H]

@@ -172,7 +172,8 @@ class BatchProcess(Process):
 
             if not isinstance(self.solver, diffrax.AbstractSolver):
                 raise GdsocError(
-                    f"`solver` must be a Diffrax solver such as diffrax.Kvaerno5(), not {self.solver!r}."
+                    "`solver` must be a Diffrax solver such as diffrax.Kvaerno5(), not "
+                    f"{self.solver!r}."
                 )
         moves = self.intervals * (len(self.inputs) if isinstance(self.inputs, Mapping) else 1)
         if moves > capacity.MAX_MOVES:

@@ -48,7 +48,7 @@ class Scenarios(Mapping[str, np.ndarray]):
 
 
 def as_scenarios(process: Process, given: Any) -> Scenarios:
-    """Check any mapping of parameter name to array, and copy it. An empty one is the nominal case."""
+    """Check and copy a mapping of parameter name to array. An empty one is the nominal case."""
     if not hasattr(given, "keys"):
         raise GdsocError(
             "Scenarios must map parameter names to arrays, as `sample` and `read_scenarios` give, "
@@ -81,7 +81,8 @@ def _column(process: Process, name: str, given: Any) -> np.ndarray:
         )
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise GdsocError(
-            f"{name!r} is NaN or infinite in scenario {bad[0, 0]} (counting from 0; {len(bad)} such "
+            f"{name!r} is NaN or infinite in scenario {bad[0, 0]} (counting from 0; {len(bad)} "
+            "such "
             "values in all). Fill in the value or remove the scenario."
         )
     values.flags.writeable = False

@@ -78,7 +78,7 @@ class Signals:
         return self._interval(k) * len(self.inputs) + self.inputs.index(name)
 
     def column(self, name: str, k: int = 0) -> int:
-        """The column of H for measurement or input `name` in interval `k`. Setpoints are column 0."""
+        """The column of H for measurement or input `name` in interval `k`; 0 is the setpoint."""
         if name not in self.names:
             raise unknown_name("measurement or input", name, self.names)
         return int(self._columns[self._interval(k), self.names.index(name)])

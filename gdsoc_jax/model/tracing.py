@@ -68,11 +68,15 @@ class _Named(dict[str, Any]):
         raise GdsocError(f"In `{self.role}`: {unknown_name(self.kind, name, self)}")
 
 
-jax.tree_util.register_pytree_node(
-    _Named,
-    lambda named: (tuple(named.values()), tuple(named)),
-    lambda names, values: dict(zip(names, values, strict=True)),  # type: ignore[arg-type,return-value]
-)
+def _flatten(named: _Named) -> tuple[Any, Any]:
+    return tuple(named.values()), tuple(named)
+
+
+def _unflatten(names: Any, values: Any) -> Any:
+    return dict(zip(names, values, strict=True))
+
+
+jax.tree_util.register_pytree_node(_Named, _flatten, _unflatten)
 
 
 def trace(

@@ -57,7 +57,8 @@ def _assumptions(optima: Optima) -> list[str]:
     messages, total = [], len(optima)
     if count := int((optima.converged & optima.bounds_active).sum()):
         messages.append(
-            f"Input bounds are active at the optimum in {count} of {total} scenarios. The quadratic "
+            f"Input bounds are active at the optimum in {count} of {total} scenarios. The "
+            "quadratic "
             "model ignores bounds, so trust simulated losses over predicted ones; `refine` trains "
             "with the bounds in place."
         )
@@ -65,13 +66,15 @@ def _assumptions(optima: Optima) -> list[str]:
         count := int((optima.converged & ~optima.positive_definite).sum())
     ) and not optima._nominal.model.limits:
         messages.append(
-            f"The Hessian is not positive definite in {count} of {total} scenarios: the cost is flat "
+            f"The Hessian is not positive definite in {count} of {total} scenarios: the cost is "
+            "flat "
             "or curves down in some direction of the inputs. Designs count no loss in those "
             "directions, so trust simulated losses over predicted ones."
         )
     if len(costs := optima._nominal.optima.cost) > 1:
         messages.append(
-            f"The nominal batch has competing local optima, with costs {', '.join(f'{c:.7g}' for c in costs)}. "
+            "The nominal batch has competing local optima, with costs "
+            f"{', '.join(f'{c:.7g}' for c in costs)}. "
             "Each scenario was solved from all of them and keeps its best, but a better one may "
             "exist, and one quadratic model does not describe scenarios that switch between them."
         )

@@ -22,8 +22,8 @@ class LaneNewton(optx.AbstractRootFinder):
 
     order: int
     atol: Any
-    rtol: float = TOLERANCE
-    norm: Any = optx.max_norm
+    rtol: float
+    norm: Any
 
     def init(self, fn: Any, y: Array, args: Any, *unused: Any, **named: Any) -> Array:
         return jnp.array(0)
@@ -48,7 +48,7 @@ class LaneNewton(optx.AbstractRootFinder):
 
 
 def _invert(matrix: Float[Array, "n n scenario"]) -> Float[Array, "n n scenario"]:
-    """Gauss–Jordan without pivoting: I − hγJ has a strong diagonal, and Newton corrects the rest."""
+    """Gauss–Jordan with no pivoting: I − hγJ has a strong diagonal, and Newton mends the rest."""
     size = len(matrix)
 
     def eliminate(k: Array, both: Array) -> Array:

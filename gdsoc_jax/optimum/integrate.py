@@ -34,11 +34,13 @@ def integrate(
     # Stiff transients follow each jump of the input, so implicit steps start small.
     grading = 2 if isinstance(solver, diffrax.AbstractImplicitSolver) else 1
     if grading == 2:
-        finder = LaneNewton(order, TOLERANCE * jnp.abs(state[:, 0]) / length)
+        finder = LaneNewton(
+            order=order, atol=TOLERANCE * jnp.abs(state[:, 0]) / length, rtol=TOLERANCE, norm=None
+        )
         solver = eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (finder, 25))
 
     # A model that switches exactly at a sampling instant must be read on this side of it.
-    def inside(t: Array) -> Array:
+    def inside(t: Any) -> Array:
         return begin + jnp.clip(t, 1e-11 * length, (1 - 1e-11) * length)
 
     def mesh(index: Any) -> Array:

@@ -91,7 +91,7 @@ def minimise(problem: Problem, v: np.ndarray, multipliers: np.ndarray, steps: in
 def _advance(
     problem: Problem, search: _Search, at: Expansion, steps: int
 ) -> tuple[_Search, np.ndarray, np.ndarray, np.ndarray]:
-    """One round: the new state, the broken limits and the outcome if it is the last, and whether it is."""
+    """One round: the new state, the broken limits, the outcome so far, and whether it is final."""
     curvature = at.curvature + 1e-300
     direction = _direction(problem.model, search, at)
     step, multipliers, _, saddle, unit = direction
@@ -219,7 +219,7 @@ def _line_search(
     noise: np.ndarray,
     steps: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The share of each step to take (0 if none helps), and the steps, corrected where that helped."""
+    """The share of each step to take (0 if none helps), and the steps, some corrected."""
     merit = at.cost + _penalty(weights, at.limits) + noise
     share, step = np.ones(len(moving)), direction.step.copy()
 

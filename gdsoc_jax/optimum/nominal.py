@@ -100,7 +100,8 @@ def _solve_nominal(process: Process, model: Model) -> Nominal:
         where = where_it_fails(model, process.guessed_inputs(), problem.table[0])
         raise SolveError(
             f"The nominal batch is NaN or cannot be integrated at all {len(starts)} inputs tried. "
-            f"At the first, {where}. Check the model and the bounds, or give an `input_guess` that works."
+            f"At the first, {where}. Check the model and the bounds, or give an `input_guess` that "
+            "works."
         )
     starts, needed = starts[needed > 0], needed[needed > 0]
     steps = int(np.median(needed))
@@ -149,7 +150,7 @@ def _candidates(process: Process) -> np.ndarray:
 
 
 def _integrable(problem: Problem, starts: np.ndarray, least: int) -> tuple[Problem, np.ndarray]:
-    """The steps that each start needs (0 if none will do), with an implicit solver if it is stiff."""
+    """The steps that each start needs (0 if none will do), with an implicit solver if stiff."""
     for most in (16, 2 * STIFF_STEPS):
         needed = _needed(problem, starts, least, most)
         if (needed > 0).mean() > 0.5:
@@ -199,11 +200,14 @@ def _distinct(problem: Problem, found: Found) -> list[int]:
     counts = collections.Counter(LABELS[Outcome(code)] for code in found.outcome)
     where = ""
     if len(rows := np.flatnonzero(found.outcome == Outcome.NAN)):
-        where = f" In one, {where_it_fails(model, in_user_units(model, found.v)[rows[0]], problem.table[0])}."
+        inputs = in_user_units(model, found.v)[rows[0]]
+        where = f" In one, {where_it_fails(model, inputs, problem.table[0])}."
     raise SolveError(
         f"No nominal optimum was found from {len(found.v)} starts "
-        f"({', '.join(f'{n} {label}' for label, n in counts.items())}).{where} The model must be smooth "
-        "and finite near its optimum: round off kinks, tighten the bounds, or give an `input_guess`."
+        f"({', '.join(f'{n} {label}' for label, n in counts.items())}).{where} The model must be "
+        "smooth "
+        "and finite near its optimum: round off kinks, tighten the bounds, or give an "
+        "`input_guess`."
     )
 
 

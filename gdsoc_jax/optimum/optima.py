@@ -95,7 +95,7 @@ class Optima(Summarised):
 
     @functools.cached_property
     def multipliers(self) -> dict[str, np.ndarray]:
-        """For each limit: (N,) at the end, or (N, L, points) along the path, from each interval's start."""
+        """By limit: (N,) at the end, or (N, L, points) on the path, from each interval's start."""
         model, values = self._nominal.model, self._read("multipliers")
         path = (len(self), model.signals.intervals, model.path_points)
         return {

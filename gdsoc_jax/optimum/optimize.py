@@ -77,8 +77,8 @@ def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray) -> Fo
     problem, rivals, rows = nominal.on(table), nominal.optima, np.arange(len(table))
     found = solve(problem, *predictor.starts(table, rivals.v.shape[1]), predictor.steps)
     for v, multipliers in zip(rivals.v[1:], rivals.multipliers[1:], strict=True):
-        start = (np.tile(row, (len(table), 1)) for row in (v, multipliers))
-        keep_better(found, rows, solve(problem, *start, predictor.steps))
+        v, multipliers = (np.tile(row, (len(table), 1)) for row in (v, multipliers))
+        keep_better(found, rows, solve(problem, v, multipliers, predictor.steps))
     retry(problem, found, nominal.starts, predictor.steps)
     return found
 

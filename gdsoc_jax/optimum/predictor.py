@@ -38,7 +38,7 @@ class Predictor:
 
 
 def fit_predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
-    """The degree with the least leave-one-out error; the nominal optimum itself for a small study."""
+    """The degree with the least leave-one-out error; for a small study, the nominal optimum."""
     optimum = np.concatenate([nominal.optima.v[:1], nominal.optima.multipliers[:1]], axis=1)
     best = Predictor(nominal.steps, optimum)
     if len(table) < 4 * PILOT or len(nominal.optima.v) > 1:

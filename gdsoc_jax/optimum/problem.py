@@ -24,7 +24,7 @@ from gdsoc_jax.runtime.linalg import each
 
 
 class Expansion(NamedTuple):
-    """Scenario first. `hessian` and `gain` are packed and in the user's units; the rest is scaled."""
+    """Scenario first. `hessian` and `gain` are packed, in the user's units; the rest is scaled."""
 
     cost: Any
     gradient: Any
@@ -74,7 +74,7 @@ class Problem:
     def check(
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, most: int | None = None
     ) -> Checked:
-        """Accurate values at `v`. With limits the cost is the Lagrangian, as the optimum moves with it."""
+        """Accurate values at `v`. The cost is the Lagrangian, which the optimum moves with."""
 
         def priced(rows: Any, steps: int) -> Rollout:
             run, prices = self.take(rows).run(v[rows], steps), multipliers[rows]

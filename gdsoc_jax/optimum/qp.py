@@ -75,7 +75,7 @@ def _interior_point(problem: Subproblem) -> tuple[Array, Array]:
     moves, rows = len(gradient), len(limits)
     cuts = [moves, 2 * moves, 2 * moves + rows]
 
-    def iterate(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def iterate(state: tuple[Array, ...]) -> Any:
         d, slack, dual, count = state
         low, high, margin, excess = jnp.split(slack, cuts)
         on_low, on_high, price, rest = jnp.split(dual, cuts)

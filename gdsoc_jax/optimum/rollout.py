@@ -21,19 +21,19 @@ Parameters = Float[Array, "interval parameter scenario"]
 
 
 class Rollout(NamedTuple):
-    """The scenario is the last axis of each."""
+    """The scenario is the last axis inside compiled code, and the first in NumPy."""
 
-    cost: Array
-    magnitude: Array
+    cost: Any
+    magnitude: Any
     """The sum of the sizes of the cost's parts, which cancellation cannot shrink."""
-    running: Array
-    states: Array
-    reach: Array
+    running: Any
+    states: Any
+    reach: Any
     """The largest size of each state."""
-    measurements: Array
-    inputs: Array
-    limits: Array
-    worst: Array
+    measurements: Any
+    inputs: Any
+    limits: Any
+    worst: Any
     """The largest value of each named limit."""
     notes: Any
     """What the policy recorded at each interval."""
@@ -54,7 +54,7 @@ def rollout(
 
     first = stage.start(model, p[0])
     (last, _), (path, measured, inputs, notes) = jax.lax.scan(
-        interval, (first, memory), (np.arange(len(p)), p)
+        interval, (first, memory), (jnp.arange(len(p)), p)
     )
     ends = stage.finish(model, 0, last, p[-1])[:, 0]
     states = jnp.concatenate([first[None], path.state])

@@ -89,7 +89,7 @@ def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, steps: Array
         return state, (watch(begin + (1 - 1e-11) * length, state), worst)
 
     first = jnp.concatenate([seeded[:size], zero]) if model.running else seeded[:size]
-    last, (points, worsts) = jax.lax.scan(segment, first, np.arange(model.checks))
+    last, (points, worsts) = jax.lax.scan(segment, first, jnp.arange(model.checks))
     opening = watch(time_of(model, k) + 1e-11 * length, first)
     # A limit on states alone was checked at this instant already, as the previous interval ended.
     repeated = ~np.array(model.path_limits.depends_on(slice(1 + size, 1 + jets.size)), dtype=bool)

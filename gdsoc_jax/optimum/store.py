@@ -49,7 +49,8 @@ class _Column:
             # Zarr reads a missing chunk as zeros.
             if not self.has(start):
                 raise GdsocError(
-                    f"{self.file(start)} is missing from the store. Call `optimize` again to remake it."
+                    f"{self.file(start)} is missing from the store. Call `optimize` again to "
+                    "remake it."
                 )
         try:
             return self.array[rows]
@@ -132,7 +133,8 @@ def open_store(
             ) from None
         except OSError as error:
             raise GdsocError(
-                f"Cannot use {path} as a store: {error.strerror or error}. Check the path and the free space."
+                f"Cannot use {path} as a store: {error.strerror or error}. Check the path and the "
+                "free space."
             ) from error
         yield store
         _together("written")
@@ -248,7 +250,8 @@ def _require_room(store: Store, blocks: int) -> None:
     needed = blocks * sum(column.chunk_bytes for column in store._stored.values())
     if needed > (free := shutil.disk_usage(store.path).free):
         raise GdsocError(
-            f"The store {store.path} needs {needed / 2**30:,.3g} GiB more, and {free / 2**30:,.3g} GiB "
+            f"The store {store.path} needs {needed / 2**30:,.3g} GiB more, and {free / 2**30:,.3g} "
+            "GiB "
             "are free. Make room and the same call resumes, or use fewer scenarios."
         )
 

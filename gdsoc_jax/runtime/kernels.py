@@ -30,7 +30,7 @@ AXIS = "scenario"
 _KEPT_IN_MEMORY = 192
 _KEPT_ON_DISK = 400
 # Scenarios fill the vector lanes, so the widest registers pay; XLA ignores this on other CPUs.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 _compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _building: dict[Any, threading.Lock] = {}
@@ -63,7 +63,8 @@ def compiled(
 ) -> Callable[..., Any]:
     """The executable for `function(static, *arguments)`; `static` has a `repr` that identifies it.
 
-    With a `mesh`, the arguments are (shared, rows), and rows and results are split over its devices.
+    With a `mesh`, the arguments are (shared, rows), and rows and results are split over its
+    devices.
     """
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((np.shape(leaf), str(jax.numpy.result_type(leaf))) for leaf in leaves)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from gdsoc_jax.closed_loop.evaluation import Evaluation
 from gdsoc_jax.laws.selection import Ranking
 from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.study.scores import loss_ratio, rounding_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,4 @@ class Results:
 
     def recovered(self, evaluation: Evaluation) -> float:
         """The share of the open-loop loss that a law saves; NaN where there is none to save."""
-        if not self.open_loop.mean > 1e-12 * abs(self.test.nominal_cost):
-            return float("nan")
-        return 1 - evaluation.mean / self.open_loop.mean
+        return 1 - loss_ratio(evaluation.loss, self.open_loop.loss, rounding_of(self.open_loop))

@@ -46,14 +46,13 @@ class Score:
 
     @classmethod
     def of(cls, name: str, evaluation: Evaluation, open_loop: Evaluation) -> "Score":
-        rounding = 1e-9 * abs(open_loop.optima.nominal_cost)
         return cls(
             name,
             evaluation,
             evaluation.mean,
             evaluation.interval,
             evaluation.quantiles,
-            recovery(evaluation.loss, open_loop.loss, rounding),
+            recovery(evaluation.loss, open_loop.loss, rounding_of(open_loop)),
             limits_of(evaluation),
             int(np.isnan(evaluation.cost).sum()),
         )
@@ -67,17 +66,29 @@ class Score:
         return any(limit.low > (risk.asked if risk else 0) for limit in self.limits)
 
 
+def rounding_of(evaluation: Evaluation) -> float:
+    """A loss too small to tell from zero."""
+    return 1e-9 * abs(evaluation.optima.nominal_cost)
+
+
+def loss_ratio(loss: np.ndarray, open_loop: np.ndarray, rounding: float) -> float:
+    """Mean `loss` over mean `open_loop`, on the batches that both have; NaN if that is zero."""
+    both = np.isfinite(loss) & np.isfinite(open_loop)
+    if not both.any() or (divisor := open_loop.mean(where=both)) <= rounding:
+        return math.nan
+    return float(loss.mean(where=both) / divisor)
+
+
 def recovery(loss: np.ndarray, open_loop: np.ndarray, rounding: float = 0.0) -> Recovery:
-    """1 − r, with r = mean `loss` / mean `open_loop` over the batches (N, repeats) that both have.
+    """1 − r, with r the `loss_ratio` of batches (N, repeats).
 
     By the delta method, r varies as the mean of (loss − r · open_loop) / mean `open_loop`. That
     fails where the divisor might be zero, and there is then no interval.
     """
-    both = np.isfinite(loss) & np.isfinite(open_loop)
-    if not both.any() or (divisor := open_loop.mean(where=both)) <= rounding:
+    if math.isnan(ratio := loss_ratio(loss, open_loop, rounding)):
         return Recovery(math.nan, math.nan, math.nan)
-    ratio = float(loss.mean(where=both) / divisor)
-    low, high = mean_interval((loss - ratio * open_loop) / divisor)
+    both = np.isfinite(loss) & np.isfinite(open_loop)
+    low, high = mean_interval((loss - ratio * open_loop) / open_loop.mean(where=both))
     if not mean_interval(np.where(both, open_loop, np.nan))[0] > 0:
         low = high = math.nan
     return Recovery(1 - ratio, 1 - ratio - high, 1 - ratio - low)

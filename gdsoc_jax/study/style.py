@@ -1,4 +1,4 @@
-"""One name and one colour for each method, in every table and figure. Colours are Okabe and Ito's."""
+"""One name and one colour (Okabe and Ito's) for each method, in every table and figure."""
 
 NAMES = {
     "optimum": "optimum",

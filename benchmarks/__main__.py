@@ -1,0 +1,116 @@
+"""Run the benchmarks: `python -m benchmarks [SECTION ...]`, on an otherwise idle machine."""
+
+import argparse
+import dataclasses
+import importlib.metadata
+import io
+import json
+import os
+import platform
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+import gdsoc_jax as gd
+from gdsoc_jax.runtime.files import write_atomically
+
+from . import design, growth, laws, optima, startup
+from .measuring import Section
+
+SECTIONS = {
+    "optima": optima.run,
+    "design": design.run,
+    "startup": startup.run,
+    "scenarios": growth.scenarios,
+    "horizons": growth.horizons,
+    "laws": laws.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument("--rounds", type=int, default=5, help="timings of each contestant")
+    parser.add_argument("--small", action="store_true", help="a few small cases, as a quick check")
+    parser.add_argument(
+        "--out", type=Path, default=Path("benchmark-results"), help="folder for the results"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
+    # Active bounds are expected in these cases; each section checks for failures itself.
+    warnings.simplefilter("ignore", gd.GdsocWarning)
+    for name in arguments.sections or SECTIONS:
+        section = SECTIONS[name](arguments.rounds, arguments.small)
+        print(section.markdown(), end="\n\n", flush=True)
+        _save(arguments.out, name, section)
+
+
+def _save(folder: Path, name: str, section: Section) -> None:
+    """Each section replaces its own part of the results, so they can be run one at a time."""
+    file = folder / "results.json"
+    saved = json.loads(file.read_text(encoding="utf-8")) if file.exists() else {}
+    saved[name] = {"machine": _machine(), **dataclasses.asdict(section)}
+    write_atomically(file, json.dumps(saved, indent=1, ensure_ascii=False) + "\n")
+    parts = [
+        "# Benchmark results",
+        "Written by `python -m benchmarks`. Times are medians, with the least and the most in "
+        "brackets.",
+    ]
+    machine = None
+    for part in (dict(saved[key]) for key in SECTIONS if key in saved):
+        if machine != (machine := part.pop("machine")):
+            parts.append(f"Machine: {machine}.")
+        parts.append(Section(**part).markdown())
+    write_atomically(folder / "results.md", "\n\n".join(parts) + "\n")
+    if name == "optima":
+        write_atomically(folder / "optima.png", _plot(section.data))
+
+
+def _machine() -> str:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
+    processor = names[0].partition(": ")[2] if names else platform.processor()
+    versions = ", ".join(
+        f"{name} {importlib.metadata.version(name)}" for name in ("jax", "diffrax", "casadi")
+    )
+    hardware = f"{processor}, {os.cpu_count()} cores, JAX on {jax.default_backend()}"
+    return f"{hardware}; Python {platform.python_version()}, {versions}"
+
+
+def _plot(cases: list[dict[str, Any]]) -> bytes:
+    figure = Figure(figsize=(8, 1.5 + 0.55 * len(cases)), layout="constrained")
+    axes = figure.subplots()
+    for index, name in enumerate([optima.OURS, *optima.PEERS]):
+        rows = [row for row, case in enumerate(cases) if name in case["results"]]
+        if rows:
+            low, middle, high = 1e6 * np.quantile(
+                [cases[row]["results"][name]["seconds"] for row in rows], [0, 0.5, 1], axis=1
+            )
+            axes.errorbar(
+                middle,
+                np.add(rows, 0.1 * (index - 2)),
+                xerr=[middle - low, high - middle],
+                fmt="os^Dv"[index],
+                label=name,
+            )
+    axes.set(xscale="log", xlabel="time for one scenario's optimum, Hessian and gain (µs)")
+    axes.set_yticks(range(len(cases)), [case["case"] for case in cases])
+    axes.invert_yaxis()
+    axes.grid(axis="x", which="both", alpha=0.25)
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=110)
+    return image.getvalue()
+
+
+if __name__ == "__main__":
+    main()

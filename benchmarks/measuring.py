@@ -1,0 +1,67 @@
+"""What the benchmarks share: alternating timings, fresh processes, and tables."""
+
+import dataclasses
+import json
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+REACTOR = ("cA0", "cB0", "V0", "k1", "k2")
+
+
+@dataclasses.dataclass
+class Section:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    data: Any
+    """The numbers behind the rows."""
+
+    def markdown(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        return "\n".join([f"### {self.title}", "", *(f"| {' | '.join(line)} |" for line in lines)])
+
+
+def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = work()
+    return time.perf_counter() - began, result
+
+
+def alternate(contestants: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, np.ndarray]:
+    """Seconds for each contestant in each round. They take turns, so drift hits all alike."""
+    seconds = [[timed(work)[0] for work in contestants.values()] for _ in range(rounds)]
+    return dict(zip(contestants, np.transpose(seconds), strict=True))
+
+
+def spread(values: Any) -> str:
+    """The median, then the least and the most."""
+    return f"{digits(np.median(values))} ({digits(np.min(values))}–{digits(np.max(values))})"
+
+
+def digits(value: float) -> str:
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
+
+
+def in_new_process(module: str, *arguments: object) -> dict[str, Any]:
+    """Run a module that ends with `report`, so that its peak memory is its own."""
+    command = [sys.executable, "-W", "ignore", "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def report(**figures: Any) -> None:
+    """Print the figures, with this process's peak memory in GiB."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        # Linux's ru_maxrss starts from the parent's peak.
+        peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    else:
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps({**figures, "peak": peak / 2**30}))
