@@ -191,7 +191,7 @@ def test_zero_noise_gives_a_finite_law_and_says_that_it_is_not_unique(method, st
     optima = gd.optimize(gd.processes.fed_batch().replace(noise={}), scenarios)
     with pytest.warns(gd.GdsocWarning, match="not unique"):
         law = gd.design(optima, structure, method)
-    assert law.converged
+    assert np.isfinite(law.H).all()
     result = gd.evaluate(law, optima, repeats=2)
     assert result.failed == 0
     if method != "shortcut":

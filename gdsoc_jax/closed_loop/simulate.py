@@ -85,7 +85,7 @@ class Loop:
     def sensitivity(self, batches: Batches, weights: np.ndarray, steps: int) -> np.ndarray:
         """For each batch, the gradient (m,) of the same sum in its commands."""
         chunks = each_chunk(*self._differentiating(batches, weights, steps))
-        return np.concatenate([part[1][0] for _, part in chunks])[: len(batches)]
+        return np.concatenate([part[1][0] for part in chunks])[: len(batches)]
 
     def _differentiating(
         self, batches: Batches, weights: np.ndarray, steps: int

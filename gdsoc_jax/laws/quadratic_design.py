@@ -17,6 +17,7 @@ from gdsoc_jax.laws.steady import solved_for_inputs, steady_space
 from gdsoc_jax.laws.structure import Structure
 from gdsoc_jax.optimum.optima import Optima
 
+_NOISELESS = "With a noise-free measurement the best gain may be infinite: give each some noise."
 METHODS = ("gdsoc", "shortcut", "local", "open_loop")
 
 
@@ -61,10 +62,11 @@ def quadratic_design(
             "or use a simpler structure."
         )
     if not fit.converged:
+        noisy = samples.variances[samples.signals.measurement_columns].all()
+        remedy = "Raise `max_steps`, or use the default optimizer." if noisy else _NOISELESS
         doubts.append(
-            f"The design did not converge in {max(len(fit.history) - 1, 1)} steps, so a better law "
-            "may "
-            "exist. Raise `max_steps`, or use the default optimizer."
+            f"The design did not converge in {max(len(fit.history) - 1, 1)} steps, so a better "
+            f"law may exist. {remedy}"
         )
     recipe = np.abs(samples.open_loop[:, 0])
     if (

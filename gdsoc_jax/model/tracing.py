@@ -3,13 +3,13 @@
 import dataclasses
 import hashlib
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from gdsoc_jax.errors import GdsocError, unknown_name
 
@@ -22,11 +22,11 @@ class Equations:
 
     role: str
     names: tuple[str, ...]
-    jaxpr: jax.extend.core.ClosedJaxpr
+    jaxpr: core.ClosedJaxpr
 
     def __call__(self, t: Any, x: Sequence[Any], u: Sequence[Any], p: Sequence[Any]) -> list[Any]:
         time = jnp.asarray(t).astype(self.jaxpr.in_avals[0].dtype)
-        return list(jax.extend.core.jaxpr_as_fun(self.jaxpr)(time, *x, *u, *p))
+        return list(core.jaxpr_as_fun(self.jaxpr)(time, *x, *u, *p))
 
     def depends_on(self, arguments: slice) -> tuple[bool, ...]:
         """For each output, whether any of these scalar arguments can reach it."""
@@ -39,24 +39,54 @@ class Equations:
 
 def digest(functions: Sequence[Equations]) -> str:
     """A hash of what these functions compute, constants included, however they were captured."""
+    hasher = hashlib.sha256()
+    for function in functions:
+        parts = list(_contents(function.jaxpr))
+        if any(part.startswith("custom_") for part in parts):
+            # A hand-written derivative rule shows only in the derivative.
+            def values(z: Any, function: Equations = function) -> Any:
+                return function(0, z, (), ())
 
-    def together(*arguments: Sequence[Any]) -> list[Any]:
-        pairs = zip(functions, arguments, strict=True)
-        return [jax.extend.core.jaxpr_as_fun(function.jaxpr)(*values) for function, values in pairs]
+            point = (0.0,) * (len(function.jaxpr.in_avals) - 1)
+            parts += _contents(jax.make_jaxpr(jax.jacfwd(values))(point))
+        hasher.update(repr(parts).encode())
+    return hasher.hexdigest()
 
-    shapes = [[jax.ShapeDtypeStruct((), a.dtype) for a in f.jaxpr.in_avals] for f in functions]
-    text = jax.jit(together, keep_unused=True).lower(*shapes).as_text()
-    # The lowered text leaves out hand-written derivative rules.
-    rules = "".join(
-        str(
-            jax.make_jaxpr(lambda *z, f=f: jax.jacfwd(lambda z: f(0, z, (), ()))(z))(
-                *[0.0] * (len(s) - 1)
-            )
-        )
-        for f, s in zip(functions, shapes, strict=True)
-        if "custom_jvp" in str(f.jaxpr)
-    )
-    return hashlib.sha256((text + rules).encode()).hexdigest()
+
+def _contents(value: Any) -> Iterator[str]:
+    """Every operation, wire and constant in a jaxpr, in order. Its own text rounds and elides."""
+    if isinstance(value, core.ClosedJaxpr):
+        yield from _contents((value.jaxpr, [np.asarray(constant) for constant in value.consts]))
+    elif isinstance(value, core.Jaxpr):
+        wires: dict[int, int] = {}
+
+        def named(variables: Sequence[Any]) -> list[Any]:
+            return [
+                np.asarray(v.val)
+                if isinstance(v, core.Literal)
+                else (wires.setdefault(id(v), len(wires)), v.aval)
+                for v in variables
+            ]
+
+        yield from _contents(named([*value.constvars, *value.invars]))
+        for equation in value.eqns:
+            yield equation.primitive.name
+            rules = equation.primitive.name.startswith("custom_")
+            settings = [
+                item
+                for item in sorted(equation.params.items())
+                if not (rules and "_fun" in item[0])
+            ]
+            yield from _contents((named(equation.invars), named(equation.outvars), settings))
+        yield from _contents(named(value.outvars))
+    elif isinstance(value, tuple | list):
+        yield f"({len(value)}"
+        for item in value:
+            yield from _contents(item)
+    elif isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
+    else:
+        yield repr(value)
 
 
 class _Named(dict[str, Any]):

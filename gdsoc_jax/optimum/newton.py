@@ -16,7 +16,7 @@ from gdsoc_jax.optimum.qp import PENALTY, QpStep, Subproblem, solve_subproblems
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.chunks import chunk_width, map_rows
 
-TOLERANCE = 1e-11
+TOLERANCE = 1e-10
 MAX_ROUNDS = 200
 
 

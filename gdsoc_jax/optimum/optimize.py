@@ -2,8 +2,8 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,7 +19,11 @@ from gdsoc_jax.optimum.predictor import Predictor, fit_predictor
 from gdsoc_jax.optimum.solve import Found, keep_better, retry, solve
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.capacity import require_memory
+from gdsoc_jax.runtime.chunks import in_order, one_blas_thread
 from gdsoc_jax.runtime.progress import task
+
+if TYPE_CHECKING:
+    from gdsoc_jax.optimum.store import Store
 
 
 def optimize(
@@ -32,8 +36,8 @@ def optimize(
     or reopens it.
     """
     given = as_scenarios(require_process(process), scenarios)
-    moves, columns = process.signals.shape
-    each = moves * (columns + 2) // 2 + columns
+    moves, width = process.signals.shape
+    each = moves * (width + 2) // 2 + width
     length = process.signals.intervals if any(values.ndim == 2 for values in given.values()) else 1
     require_memory(
         float(given.count) * (length * len(process.parameters) + (0 if store else each)),
@@ -47,26 +51,17 @@ def optimize(
     working = each + moves * nominal.model.limit_rows
     block = int(np.clip(2 ** int(np.log2(max(2**22 // working, 1))), 4, 4096))
     if store is None:
-        optima = Optima(
-            process,
-            given,
-            (),
-            nominal,
-            {n: np.empty((given.count, *s), t) for n, (s, t) in layout.items()},
-            block,
-        )
-        _fill(
-            optima,
-            table,
-            range(0, given.count, block),
-            lambda start, values: _keep(optima, start, values),
-        )
+        columns = {
+            name: np.empty((given.count, *shape), kind) for name, (shape, kind) in layout.items()
+        }
+        optima = Optima(process, given, (), nominal, columns, block)
+        _fill(optima, table, range(0, given.count, block), None)
     else:
         from gdsoc_jax.optimum.store import open_store
 
         with open_store(store, nominal, table, layout, block) as opened:
             optima = Optima(process, given, (), nominal, opened.columns, opened.block)
-            _fill(optima, table, opened.missing(), opened.write)
+            _fill(optima, table, opened.missing(), opened)
     optima = dataclasses.replace(optima, warnings=doubts_about(optima))
     warn(optima.warnings)
     return optima
@@ -83,22 +78,37 @@ def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray) -> Fo
     return found
 
 
-def _fill(optima: Optima, table: np.ndarray, starts: Any, write: Any) -> None:
-    if not len(starts):
+def _fill(optima: Optima, table: np.ndarray, starts: Sequence[int], store: "Store | None") -> None:
+    """Solve the blocks that begin at `starts`. Each core takes a quarter of a block at a time."""
+    if not starts:
         return
-    nominal, block = optima._nominal, optima._block
-    left = sum(min(block, len(table) - start) for start in starts)
-    with task("Optimising", len(table), "scenarios", len(table) - left) as advance:
+    nominal, block, count = optima._nominal, optima._block, len(table)
+    size = max(block // 4, 1)
+    pieces = [
+        slice(first, min(first + size, start + block, count))
+        for start in starts
+        for first in range(start, min(start + block, count), size)
+    ]
+
+    def work(rows: slice) -> dict[str, np.ndarray]:
+        values = _columns(nominal.model, solve_block(nominal, predictor, table[rows]))
+        for name in values if store is None else ():
+            optima._columns[name][rows] = values[name]
+        return values
+
+    left, waiting = sum(rows.stop - rows.start for rows in pieces), []
+    with task("Optimising", count, "scenarios", count - left) as advance, one_blas_thread():
         predictor = fit_predictor(nominal, table)
-        for start in starts:
-            found = solve_block(nominal, predictor, table[start : start + block])
-            write(start, _columns(nominal.model, found))
-            advance(len(found.v))
-
-
-def _keep(optima: Optima, start: int, values: dict[str, np.ndarray]) -> None:
-    for name, part in values.items():
-        optima._columns[name][start : start + len(part)] = part
+        for rows, values in zip(pieces, in_order(work, pieces), strict=True):
+            if store is not None:
+                waiting.append(values)
+                if rows.stop % block == 0 or rows.stop == count:
+                    whole = {
+                        name: np.concatenate([part[name] for part in waiting]) for name in values
+                    }
+                    store.write(rows.start - rows.start % block, whole)
+                    waiting.clear()
+            advance(rows.stop - rows.start)
 
 
 def _layout(model: Model) -> dict[str, tuple[tuple[int, ...], type]]:

@@ -1,9 +1,10 @@
 """Hessians and gains are kept without their mirror half and their structural zeros."""
 
 import functools
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.optimum.jets import symmetric_index
@@ -14,6 +15,7 @@ class Packing:
 
     def __init__(self, signals: Signals) -> None:
         moves, columns = signals.shape
+        self._scale = signals.move_scale
         self.upper = np.ravel_multi_index(np.triu_indices(moves), (moves, moves))
         self.symmetric = symmetric_index(moves)
         measured = signals.measurement_columns.ravel()
@@ -27,12 +29,16 @@ class Packing:
         self.gain[measured] = self.response
         self.gain[signals.input_columns, np.arange(moves)] = 1
 
-    def pack(self, xp: Any, hessian: Any, response: Any) -> tuple[Any, Any]:
-        """From dense arrays with the scenario last. A packed gain starts with a 0 and a 1."""
-        lanes = hessian.shape[-1]
-        constants = xp.broadcast_to(xp.arange(2.0)[:, None], (2, lanes))
-        gain = xp.concatenate([constants, response.reshape(-1, lanes)[self.moved]])
-        return hessian.reshape(-1, lanes)[self.upper].T, gain.T
+    def pack(self, hessian: Array, response: Array) -> tuple[Array, Array]:
+        """From dense arrays in scaled inputs, scenario last. A packed gain starts with 0 and 1."""
+        lanes, per_unit = hessian.shape[-1], 1 / self._scale
+        constants = jnp.broadcast_to(jnp.arange(2.0)[:, None], (2, lanes))
+        gain = response.reshape(-1, lanes)[self.moved] * per_unit[self.moved % len(per_unit), None]
+        upper = (
+            hessian.reshape(-1, lanes)[self.upper]
+            * np.outer(per_unit, per_unit).ravel()[self.upper, None]
+        )
+        return upper.T, jnp.concatenate([constants, gain]).T
 
 
 @functools.lru_cache(maxsize=8)

@@ -33,7 +33,7 @@ class Predictor:
 
     def starts(self, table: np.ndarray, moves: int) -> tuple[np.ndarray, np.ndarray]:
         """Scaled inputs and multipliers."""
-        both = np.einsum("sf,fm->sm", self.features(table), self.coefficients)
+        both = self.features(table) @ self.coefficients
         return both[:, :moves], np.maximum(both[:, moves:], 0)
 
 

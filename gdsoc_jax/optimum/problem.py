@@ -119,9 +119,8 @@ def _expand(model: Model, steps: Any, rows: Any) -> Expansion:
     held = ((v <= lower) & (slope > 0)) | ((v >= upper) & (slope < 0))
     free = jnp.where(held[:, None] | held, jnp.eye(len(v))[:, :, None], hessian)
     step = each(_solve_definite, lanes_first(free), jnp.where(held, 0, -gradient).T)
-    scale = model.signals.move_scale[:, None]
-    packed = packing_of(model.signals).pack(jnp, hessian / scale / scale[:, None], gain / scale)
-    total = cost + gradient.sum(0) + packed[0].sum(1) + packed[1].sum(1) + normals.sum((0, 1))
+    packed = packing_of(model.signals).pack(hessian, gain)
+    total = cost + gradient.sum(0) + hessian.sum((0, 1)) + gain.sum((0, 1)) + normals.sum((0, 1))
     return Expansion(
         cost,
         gradient.T,

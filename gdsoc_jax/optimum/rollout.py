@@ -140,7 +140,7 @@ def lane_width(model: Model, order: int) -> int:
     moves, columns = model.signals.shape
     dense = moves * (columns + model.limit_rows) // 4 if order == 2 else columns
     return chunk_width(
-        8 * terms * (len(model.states) + 1) + dense, 128 if model.solver is None else 32
+        8 * terms * (len(model.states) + 1) + dense, 32 if model.solver is not None else 128
     )
 
 

@@ -7,18 +7,22 @@ formed chunk by chunk in order, so results do not depend on the hardware's shape
 """
 
 import collections
+import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from threadpoolctl import ThreadpoolController
 
 from gdsoc_jax.runtime import kernels
 
+_WORKER = "gdsoc-worker"
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 Kernel = Callable[[Any, Any, Any], Any]
@@ -34,13 +38,18 @@ def chunk_width(floats_each: int, most: int = 128) -> int:
 def map_rows(function: Kernel, static: Any, shared: Any, rows: Any, width: int) -> Any:
     """`function(static, shared, rows)` for all rows; every array has the scenario first."""
     count = len(jax.tree.leaves(rows)[0])
-    whole = None
-    for start, part in each_chunk(function, static, shared, rows, width):
-        if whole is None:
-            whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part)
+    whole: list[Any] = []
+    lock = threading.Lock()
+
+    def keep(start: int, part: Any) -> None:
+        with lock:
+            if not whole:
+                whole.append(jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), part))
         for target, source in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
             target[start : start + width] = source[: count - start]
-    return whole
+
+    list(each_chunk(function, static, shared, rows, width, keep))
+    return whole[0]
 
 
 def sum_rows(function: Kernel, static: Any, shared: Any, rows: tuple[Any, ...], width: int) -> Any:
@@ -51,15 +60,20 @@ def sum_rows(function: Kernel, static: Any, shared: Any, rows: tuple[Any, ...], 
     """
     weight = np.concatenate([rows[0], np.zeros(-len(rows[0]) % width)])
     total = None
-    for _, part in each_chunk(function, static, shared, (weight, *rows[1:]), width):
+    for part in each_chunk(function, static, shared, (weight, *rows[1:]), width):
         total = part if total is None else jax.tree.map(np.add, total, part)
     return jax.tree.map(lambda a: a[0], total)
 
 
 def each_chunk(
-    function: Kernel, static: Any, shared: Any, rows: Any, width: int
-) -> Iterator[tuple[int, Any]]:
-    """Yield (first row, result) for each chunk in order. The last row pads the last chunk."""
+    function: Kernel,
+    static: Any,
+    shared: Any,
+    rows: Any,
+    width: int,
+    then: Callable[[int, Any], Any] = lambda start, result: result,
+) -> Iterator[Any]:
+    """Yield `then(first row, result)` for each chunk in order. The last row pads the last chunk."""
     count = min(len(leaf) for leaf in jax.tree.leaves(rows))
     devices = jax.device_count()
 
@@ -70,10 +84,10 @@ def each_chunk(
         executable = kernels.compiled(function, static, (shared, take(0)))
         shared = jax.device_put(shared) if count > 4 * width else shared
 
-        def run(start: int) -> tuple[int, Any]:
-            return start, jax.tree.map(np.asarray, executable(shared, take(start)))
+        def run(start: int) -> Any:
+            return then(start, jax.tree.map(np.asarray, executable(shared, take(start))))
 
-        yield from in_order(run, range(0, count, width)) if count > width else [run(0)]
+        yield from in_order(run, range(0, count, width))
         return
 
     mesh = Mesh(np.array(jax.devices()), (kernels.AXIS,))
@@ -82,11 +96,21 @@ def each_chunk(
         placed = _place(take(start), NamedSharding(mesh, PartitionSpec(kernels.AXIS)))
         result = _gather(kernels.compiled(function, static, (shared, placed), mesh)(shared, placed))
         for device, first in enumerate(range(start, min(count, start + width * devices), width)):
-            yield first, jax.tree.map(lambda a, d=device: np.split(a, devices)[d], result)
+            yield then(first, jax.tree.map(lambda a, d=device: np.split(a, devices)[d], result))
 
 
-def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map(work, items)` on all cores, with few results waiting. `work` must not call this."""
+def in_order(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map(work, items)` on all cores, with few results waiting.
+
+    It is a plain loop inside such work, and with several devices, whose calls must keep one order.
+    """
+    if (
+        len(items) < 2
+        or jax.device_count() > 1
+        or threading.current_thread().name.startswith(_WORKER)
+    ):
+        yield from map(work, items)
+        return
     pending: collections.deque[Future[Result]] = collections.deque()
     for item in items:
         pending.append(_pool().submit(work, item))
@@ -96,13 +120,23 @@ def in_order(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[
         yield pending.popleft().result()
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """While chunks fill the cores, NumPy's own threads would only spin beside them."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_cores(), thread_name_prefix="gdsoc")
+    return ThreadPoolExecutor(_cores(), thread_name_prefix=_WORKER)
 
 
 def _padded(array: np.ndarray, start: int, width: int) -> np.ndarray:
