@@ -52,14 +52,16 @@ def gdsoc(loss: Loss, space: Space, settings: Settings, start: np.ndarray | None
     basis = None
     if start is None:
         start, basis = nearest(space, samples.open_loop, *loss.metric(samples.open_loop))
-    best = _descend(loss, space, settings, start, 1e-12, basis)
+    # The loss to twelve digits where passes are cheap, and to nine where they are not.
+    tolerance = 1e-12 if samples.count <= 500 else 1e-9
+    best = _descend(loss, space, settings, start, tolerance, basis)
     random = np.random.default_rng(settings.seed)
     for _ in range(settings.restarts):
         basis = basis or whiten(space, *loss.metric(start))
         kick = random.standard_normal(space.size) * np.sqrt(
             4 * best.history[0] / max(space.size, 1)
         )
-        other = _descend(loss, space, settings, start + basis.expand(kick), 1e-12)
+        other = _descend(loss, space, settings, start + basis.expand(kick), tolerance)
         best = other if other.history[-1] < best.history[-1] * (1 - 1e-9) else best
     return best
 
@@ -110,7 +112,12 @@ def _descend(
 
             first, left = objective(np.zeros(space.size)), settings.max_steps + 1 - len(history)
             if settings.optimizer is None:
-                found = descent.lbfgs(objective, first, min(_STEPS_IN_A_ROUND, left), tolerance)
+                found = descent.lbfgs(
+                    objective,
+                    first,
+                    min(3 + 4 * (len(history) - 1), _STEPS_IN_A_ROUND, left),
+                    tolerance,
+                )
             else:
                 found = descent.with_optimizer(settings.optimizer, objective, first, left)
             H = H + basis.expand(found.point * np.sqrt(unit))

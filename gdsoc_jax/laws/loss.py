@@ -5,7 +5,6 @@ With V = (H Ḡ)⁻¹ and J_cc = Vᵀ J_ūū V, one scenario loses
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -79,7 +78,12 @@ def closed(
 
 def _parts(signals: Signals, shared: Any, block: Block) -> Float[Array, "scenario 2"]:
     H, variances, constant = shared
-    curvature = closed(signals, H, constant, block)[0]
+    return _halves(H, variances, block, closed(signals, H, constant, block)[0])
+
+
+def _halves(
+    H: Array, variances: Array, block: Block, curvature: Stack
+) -> Float[Array, "scenario 2"]:
     error = block.signals @ H.T
     disturbance = (curvature * error[:, :, None] * error[:, None]).sum((1, 2))
     noise = (curvature * ((H * variances) @ H.T)).sum((1, 2))
@@ -87,10 +91,19 @@ def _parts(signals: Signals, shared: Any, block: Block) -> Float[Array, "scenari
 
 
 def _value_and_gradient(signals: Signals, shared: Any, rows: Any) -> Any:
-    def total(H: Array) -> Array:
-        return rows[0] @ _parts(signals, (H, *shared[1:]), Block(*rows[1:])).sum(1)
-
-    return jax.tree.map(lambda a: a[None], jax.value_and_grad(total)(shared[0]))
+    """With E = H(ξ̄*ξ̄*ᵀ + W²)Hᵀ the loss is ½ tr(J_cc E), and its gradient is
+    J_cc H(ξ̄*ξ̄*ᵀ + W²) − J_cc E VᵀḠᵀ. Written out, that takes half the products of reverse mode."""
+    (H, variances, constant), weight, block = shared, rows[0], Block(*rows[1:])
+    curvature, inverse, gain = closed(signals, H, constant, block)
+    value = weight @ _halves(H, variances, block, curvature).sum(1)
+    curvature, error = curvature * weight[:, None, None], block.signals @ H.T
+    direct = (curvature * error[:, None]).sum(2).T @ block.signals + curvature.sum(0) @ (
+        H * variances
+    )
+    moments = error[:, :, None] * error[:, None] + (H * variances) @ H.T
+    through = inverse @ (moments @ curvature)
+    gradient = direct - through.reshape(-1, len(H)).T @ gain.reshape(-1, H.shape[1])
+    return value[None], gradient[None]
 
 
 def _moments(signals: Signals, shared: Any, rows: Any) -> Any:
@@ -106,7 +119,6 @@ def _moments(signals: Signals, shared: Any, rows: Any) -> Any:
     return jax.tree.map(lambda a: a[None], sums)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _inverses(steady: bool, matrices: Stack) -> Stack:
     """For a batch, H Ḡ is lower triangular, so this is forward substitution."""
     if steady:
@@ -115,9 +127,3 @@ def _inverses(steady: bool, matrices: Stack) -> Stack:
     return linalg.each(
         lambda matrix: jax.scipy.linalg.solve_triangular(matrix, identity, lower=True), matrices
     )
-
-
-@_inverses.defjvp
-def _inverses_jvp(steady: bool, values: Any, tangents: Any) -> tuple[Stack, Stack]:
-    inverses = _inverses(steady, values[0])
-    return inverses, -inverses @ tangents[0] @ inverses

@@ -7,16 +7,32 @@ inputs, and the number of steps is an ordinary argument, so that changing it doe
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from gdsoc_jax.optimum.implicit import TOLERANCE, LaneNewton
 from gdsoc_jax.optimum.jets import Jet
+
+
+class _FixedStepTsit5(diffrax.AbstractERK):
+    """Diffrax's Tsit5 without its last stage, which only serves to choose step sizes."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        a_lower=diffrax.Tsit5.tableau.a_lower[:-1],
+        b_sol=diffrax.Tsit5.tableau.b_sol[:-1],
+        b_error=np.zeros(6),
+        c=diffrax.Tsit5.tableau.c[:-1],
+    )
+    interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+
+    def order(self, terms: Any) -> int:
+        return 5
 
 
 def integrate(
@@ -63,5 +79,5 @@ def integrate(
 
 def _solver(choice: Any) -> Any:
     if choice is None:
-        return diffrax.Tsit5(scan_kind="lax")
+        return _FixedStepTsit5(scan_kind="lax")
     return diffrax.Kvaerno5(scan_kind="lax") if isinstance(choice, str) else choice

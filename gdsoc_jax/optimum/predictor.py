@@ -53,11 +53,16 @@ def fit_predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
     if (found.steps[good] > steps).mean() > 0.25:
         steps = max(int(0.75 * np.quantile(found.steps[good], 0.8)), steps + 1)
     best = dataclasses.replace(best, steps=steps)
+    # The optimum has a kink wherever the active set changes, so fit the usual set if there is one.
+    lower, upper = nominal.model.signals.scaled_bounds
+    active = np.concatenate([found.v <= lower, found.v >= upper, found.multipliers > 0], axis=1)
+    if (usual := good & (active == (active.mean(0) > 0.5)).all(1)).mean() > 0.75:
+        good = usual
     pilot, targets = pilot[good], np.concatenate([found.v, found.multipliers], axis=1)[good]
     flat = pilot.reshape(len(pilot), -1)
     columns = np.flatnonzero(np.ptp(flat, axis=0) > 0)
     error = np.abs(targets - optimum)[:, :moves].mean()
-    for degree in range(1, 5):
+    for degree in range(1, 8):
         if not len(columns) or np.prod(1 + len(columns) / np.arange(1, degree + 1)) > 0.6 * len(
             pilot
         ):

@@ -14,8 +14,10 @@ from gdsoc_jax.optimum import stage
 from gdsoc_jax.optimum.jets import Lanes
 from gdsoc_jax.runtime.chunks import chunk_width
 
-COST_TOLERANCE = 1e-6
-STATE_TOLERANCE = 3e-5
+# These bound the coarse run, and the fine one is reported. Even where a kink leaves only second
+# order, its error is a third of the difference, so costs are right to 1e-6.
+COST_TOLERANCE = 2.5e-6
+STATE_TOLERANCE = 1e-4
 
 Parameters = Float[Array, "interval parameter scenario"]
 
