@@ -42,6 +42,7 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax.optimum.optimize import optimize as optimize
     from gdsoc_jax.runtime.kernels import cache_compilations as cache_compilations
     from gdsoc_jax.runtime.progress import show_progress as show_progress
+    from gdsoc_jax.study.export import export_law as export_law
     from gdsoc_jax.study.scenario_table import read_scenarios as read_scenarios
 
 _HOMES = {
@@ -61,6 +62,7 @@ _HOMES = {
     "cache_compilations": "runtime.kernels",
     "design": "designer",
     "evaluate": "closed_loop.evaluation",
+    "export_law": "study.export",
     "load_law": "laws.law_file",
     "loss_approximations": "laws.prediction",
     "optimize": "optimum.optimize",

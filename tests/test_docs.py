@@ -1,6 +1,8 @@
 """The Python in the docs runs, and their links lead somewhere."""
 
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
@@ -30,6 +32,16 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [("stiff_sensor.py", "with the lag: Kvaerno5"), ("cluster_study.py", "feed = ")],
+)
+def test_the_example_runs(script, expected, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(str(ROOT / "examples" / script))
+    assert expected in capsys.readouterr().out
 
 
 def test_the_api_page_names_everything_exported():

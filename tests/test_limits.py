@@ -10,17 +10,13 @@ from scipy import stats
 import gdsoc_jax as gd
 from benchmarks.peers.ipopt import Ipopt
 from benchmarks.peers.models import MODELS
-
-UNCERTAINTY = {
-    "diketene": {"k1": 0.2, "k2": 0.2},
-    "exothermic_fed_batch": dict.fromkeys(("cA0", "k1", "k2", "UA"), 0.1),
-}
+from examples.limits import UNCERTAINTY, study
 
 
 @functools.cache
-def limited(name, count=50, seed=0):
+def limited(name):
     process = getattr(gd.processes, name)()
-    return gd.optimize(process, gd.sample(process, UNCERTAINTY[name], count, seed))
+    return gd.optimize(process, gd.sample(process, UNCERTAINTY[name], 50))
 
 
 def test_diketenes_nominal_optimum():
@@ -47,9 +43,8 @@ def test_optima_agree_with_ipopt(name):
 
 @pytest.mark.parametrize(("name", "most"), [("diketene", 2.6e-3), ("exothermic_fed_batch", np.inf)])
 def test_the_risk_is_met_on_fresh_batches(name, most):
-    law = gd.design(limited(name), "history", risk=0.01)
-    assert law.risk.met
-    result = gd.evaluate(law, limited(name, 2500, 1), repeats=4)
+    result = study(name, ["history"], fresh=4000)["history"]
+    assert result.law.risk.met
     assert all(0.002 < share <= 0.015 for share in result.violations.values())
     assert 0 < result.mean <= most
     assert all(f"{limit} broken" in repr(result) for limit in result.violations)
