@@ -1,4 +1,4 @@
-"""Keep two processes within their limits at a risk of 1 %, and compare with the best fixed recipe."""
+"""Keep two processes within their limits at a risk of 1 %, beside the best fixed recipe."""
 
 import gdsoc_jax as gd
 

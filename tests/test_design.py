@@ -198,6 +198,19 @@ def test_zero_noise_gives_a_finite_law_and_says_that_it_is_not_unique(method, st
         assert abs(result.mean) < 1e-4
 
 
+@pytest.mark.parametrize(
+    "cost",
+    [lambda x, p: (x["x1"] - 1) ** 2, lambda x, p: x["x1"]],
+    ids=["one direction matters", "linear"],
+)
+def test_where_the_cost_is_flat_the_law_stays_near_the_optimum(cost):
+    process = linear_quadratic(running_cost=None, terminal_cost=cost)
+    optima = gd.optimize(process, gd.sample(process, {"s1": 0.5, "s2": 0.5}, 30))
+    laws = [gd.design(optima, "varying", method) for method in ("gdsoc", "open_loop")]
+    ours, open_loop = (gd.evaluate(law, optima).mean for law in laws)
+    assert ours <= 1.01 * open_loop
+
+
 def test_one_interval():
     process = linear_quadratic(1)
     optima = gd.optimize(process, gd.sample(process, {"s1": 0.5, "s2": 0.5}, 30))

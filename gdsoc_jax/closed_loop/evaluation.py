@@ -275,8 +275,7 @@ def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
     if missing := int((~optima.converged).sum()):
         doubts.append(
             f"{missing} of {len(optima)} scenarios have no optimum, so their loss is NaN and is "
-            "left "
-            "out of the mean. See the optima's `status` and `warnings`."
+            "left out of the mean. See the optima's `status` and `warnings`."
         )
     if first_failure:
         doubts.append(
@@ -297,9 +296,8 @@ def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
     if risk := result.law.risk:
         doubts += [
             f"Limit {name!r} was broken in {100 * result.violations[name]:.3g} % of batches, more "
-            "than the "
-            f"{100 * risk.asked:g} % that the law was designed for. A batch can save cost by "
-            "breaking a limit."
+            f"than the {100 * risk.asked:g} % that the law was designed for. A batch can save "
+            "cost by breaking a limit."
             for name, (low, _) in result.violation_intervals.items()
             if low > risk.asked
         ]

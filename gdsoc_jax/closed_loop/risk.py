@@ -144,20 +144,16 @@ def with_risk_check(
         if low > risk or (high > risk and len(costs) * risk >= _EVENTS / 2):
             doubts.append(
                 f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that "
-                "training "
-                f"found: {found}. The risk that this law can meet is {100 * high:.3g} %. Loosen "
-                "the "
-                "limit, narrow the uncertainty, use a richer structure or more scenarios, or "
-                "accept that risk."
+                f"training found: {found}. The risk that this law can meet is {100 * high:.3g} %. "
+                "Loosen the limit, narrow the uncertainty, use a richer structure or more "
+                "scenarios, or accept that risk."
             )
         elif high > risk:
             doubts.append(
                 f"There are too few scenarios to show a risk of {100 * risk:g} % for limit "
-                f"{name!r}: "
-                f"{found}, from {len(costs):,} scenarios. The risk that can be shown is "
-                f"{100 * high:.3g} %. "
-                f"Give about {round(50 / risk):,} scenarios, or draw them with `sample`, which "
-                "lets more be drawn."
+                f"{name!r}: {found}, from {len(costs):,} scenarios. The risk that can be shown is "
+                f"{100 * high:.3g} %. Give about {round(50 / risk):,} scenarios, or draw them "
+                "with `sample`, which lets more be drawn."
             )
     if failed := int(np.isnan(costs).sum()):
         doubts.append(

@@ -89,9 +89,8 @@ def _descend(
         history = [evaluated(H)[0]]
         if not np.isfinite(history[0]):
             raise SolveError(
-                "The loss is not finite at the starting law: with this structure, H·Ḡ is singular "
-                "or "
-                "the loop is unstable. Fix fewer entries, or use other measurements."
+                "The loss is not finite at the starting law: with this structure, H·Ḡ is "
+                "singular or the loop is unstable. Fix fewer entries, or use other measurements."
             )
         rounding = (
             1e-26 * recipe @ np.abs(loss.samples.nominal_hessian) @ recipe

@@ -40,7 +40,7 @@ def quadratic_design(
         structure, measurements = Structure("scheduled"), ()
         fit, predicted = Fit(samples.open_loop, [], True, True), baseline
     else:
-        fit = _fit(optima, samples, structure, method, measurements, settings)
+        fit = _fit(optima, samples.firm or samples, structure, method, measurements, settings)
         predicted = mean_loss(fit.H, samples)
     if not np.isfinite(predicted.total):
         raise SolveError(
@@ -51,15 +51,13 @@ def quadratic_design(
     if samples.count < len(optima):
         doubts.append(
             f"{len(optima) - samples.count} of {len(optima)} scenarios have no optimum and were "
-            "left "
-            "out of the design. See the optima's `status` and `warnings`."
+            "left out of the design. See the optima's `status` and `warnings`."
         )
     if not fit.unique:
         doubts.append(
             "H is not unique: some gains change nothing on these scenarios, as happens with zero "
             "noise, few scenarios or no uncertainty. They were kept at zero. Add noise or "
-            "scenarios, "
-            "or use a simpler structure."
+            "scenarios, or use a simpler structure."
         )
     if not fit.converged:
         noisy = samples.variances[samples.signals.measurement_columns].all()
@@ -76,8 +74,7 @@ def quadratic_design(
         doubts.append(
             f"This law is predicted to lose more than open loop: {predicted.total:.3g} against "
             f"{baseline.total:.3g}. Use method='gdsoc' with a structure that has a setpoint for "
-            "each "
-            "interval, or keep the fixed recipe."
+            "each interval, or keep the fixed recipe."
         )
     return law_for(
         optima.process,

@@ -14,6 +14,7 @@ from gdsoc_jax.optimum.optima import Optima
 from gdsoc_jax.optimum.packing import packing_of
 
 _KEPT_FLOATS = 2**24
+_FIRM = 1e-3
 
 
 class Block(NamedTuple):
@@ -32,6 +33,9 @@ class Samples:
     count: int
     nominal: Block
     blocks: Callable[[], Iterable[Block]]
+    firm: "Samples | None" = None
+    """What to design on, if some Hessians are flat in some direction: the same with a slight
+    curvature there. Without it, a design could drive the inputs anywhere along that direction."""
 
     @property
     def nominal_hessian(self) -> np.ndarray:
@@ -80,36 +84,37 @@ class Samples:
 def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
     """The scenarios that have an optimum. `stiffness` (m, m) is added to every Hessian."""
     signals, best = optima.process.signals, optima._nominal.optima
-    extra = None if stiffness is None else stiffness.ravel()[packing_of(signals).upper]
-
-    def block(
-        y: np.ndarray, u: np.ndarray, hessian: np.ndarray, gain: np.ndarray, definite: np.ndarray
-    ) -> Block:
-        hessian = hessian if extra is None else hessian + extra
-        return Block(
-            signals.stack(y, u), _without_negative_curvature(signals, hessian, definite), gain
-        )
-
-    converged = optima.converged
-
-    def blocks() -> Iterator[Block]:
-        for rows, columns in optima._blocks(
-            "measurements", "inputs", "hessian", "gain", "positive_definite"
-        ):
-            if (good := converged[rows]).any():
-                yield block(*(columns if good.all() else [column[good] for column in columns]))
-
-    nominal = block(
-        best.measurements[:1],
-        optima.nominal_inputs[None],
-        best.hessian[:1],
-        best.gain[:1],
-        best.definite[:1],
-    )
-    small = len(optima) * sum(row.size for row in nominal) <= _KEPT_FLOATS
+    packing, converged = packing_of(signals), optima.converged
+    extra = None if stiffness is None else stiffness.ravel()[packing.upper]
+    scaled = best.hessian[0, packing.symmetric] * np.outer(signals.move_scale, signals.move_scale)
+    flat = np.linalg.eigvalsh(scaled)[0] <= 1e-9 * best.curvature[0]
     variances = np.append(0, np.tile(optima.process.deviations**2, signals.intervals))
-    stream = functools.cache(lambda: list(blocks())) if small else blocks
-    return Samples(signals, variances, int(converged.sum()), nominal, stream)
+
+    def with_floor(floor: float) -> Samples:
+        def block(y: Any, u: Any, hessian: Any, gain: Any, definite: Any) -> Block:
+            hessian = hessian if extra is None else hessian + extra
+            return Block(
+                signals.stack(y, u), _floored(signals, hessian, ~definite | flat, floor), gain
+            )
+
+        def blocks() -> Iterator[Block]:
+            for rows, columns in optima._blocks(
+                "measurements", "inputs", "hessian", "gain", "positive_definite"
+            ):
+                if (good := converged[rows]).any():
+                    yield block(*(columns if good.all() else [column[good] for column in columns]))
+
+        recipe = optima.nominal_inputs[None]
+        nominal = block(
+            best.measurements[:1], recipe, best.hessian[:1], best.gain[:1], np.array([True])
+        )
+        small = len(optima) * sum(row.size for row in nominal) <= _KEPT_FLOATS
+        stream = functools.cache(lambda: list(blocks())) if small else blocks
+        return Samples(signals, variances, int(converged.sum()), nominal, stream)
+
+    if not flat and optima.positive_definite[converged].all():
+        return with_floor(0.0)
+    return dataclasses.replace(with_floor(0.0), firm=with_floor(_FIRM * best.curvature[0]))
 
 
 def nominal_curvature(nominal: Nominal) -> np.ndarray:
@@ -118,21 +123,19 @@ def nominal_curvature(nominal: Nominal) -> np.ndarray:
     scale = np.outer(signals.move_scale, signals.move_scale)
     values, vectors = np.linalg.eigh(best.hessian[0, packing_of(signals).symmetric] * scale)
     return (
-        (vectors * np.maximum(np.abs(values), 1e-3 * best.curvature[0] + 1e-300))
+        (vectors * np.maximum(np.abs(values), _FIRM * best.curvature[0] + 1e-300))
         @ vectors.T
         / scale
     )
 
 
-def _without_negative_curvature(
-    signals: Signals, packed: np.ndarray, definite: np.ndarray
-) -> np.ndarray:
-    """A loss that falls without end along some direction would have no best law."""
-    if definite.all():
+def _floored(signals: Signals, packed: np.ndarray, rows: np.ndarray, floor: float) -> np.ndarray:
+    """Raise these rows' eigenvalues to `floor`: a loss that falls without end has no best law."""
+    if not rows.any():
         return packed
     packing, scale = packing_of(signals), np.outer(signals.move_scale, signals.move_scale)
-    values, vectors = np.linalg.eigh(packed[~definite][:, packing.symmetric] * scale)
-    clipped = (vectors * np.maximum(values, 0)[:, None]) @ vectors.swapaxes(1, 2) / scale
+    values, vectors = np.linalg.eigh(packed[rows][:, packing.symmetric] * scale)
+    raised = (vectors * np.maximum(values, floor)[:, None]) @ vectors.swapaxes(1, 2) / scale
     packed = packed.copy()
-    packed[~definite] = clipped.reshape(len(clipped), -1)[:, packing.upper]
+    packed[rows] = raised.reshape(len(raised), -1)[:, packing.upper]
     return packed

@@ -115,9 +115,9 @@ def space_of(
         elif rest:
             raise Contradiction(
                 "The structure contradicts itself at "
-                f"{'; '.join(signals.describe(*e) for e in list(terms)[:3])}: "
-                "this constraint cannot hold with the ones before it, with H_u = −I, and with zero "
-                "gains on the measurements left out. Remove one of them."
+                f"{'; '.join(signals.describe(*e) for e in list(terms)[:3])}: this constraint "
+                "cannot hold with the ones before it, with H_u = −I, and with zero gains on the "
+                "measurements left out. Remove one of them."
             )
     for key in reversed(solved):
         solved[key] = _substituted(list(solved[key].items()), solved)

@@ -48,8 +48,7 @@ class Structure:
         except (TypeError, ValueError, AttributeError) as error:
             raise GdsocError(
                 "A structure takes `fixed={(row, column): value}`, `tied=[[(row, column), ...], "
-                "...]`, "
-                f"`free=[(row, column), ...]` and arrays `Q` and `b` ({error})."
+                f"...]`, `free=[(row, column), ...]` and arrays `Q` and `b` ({error})."
             ) from None
         for name, value in tidy.items():
             object.__setattr__(self, name, value)

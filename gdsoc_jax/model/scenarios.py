@@ -82,8 +82,7 @@ def _column(process: Process, name: str, given: Any) -> np.ndarray:
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise GdsocError(
             f"{name!r} is NaN or infinite in scenario {bad[0, 0]} (counting from 0; {len(bad)} "
-            "such "
-            "values in all). Fill in the value or remove the scenario."
+            "such values in all). Fill in the value or remove the scenario."
         )
     values.flags.writeable = False
     return values

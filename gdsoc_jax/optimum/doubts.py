@@ -58,24 +58,22 @@ def _assumptions(optima: Optima) -> list[str]:
     if count := int((optima.converged & optima.bounds_active).sum()):
         messages.append(
             f"Input bounds are active at the optimum in {count} of {total} scenarios. The "
-            "quadratic "
-            "model ignores bounds, so trust simulated losses over predicted ones; `refine` trains "
-            "with the bounds in place."
+            "quadratic model ignores bounds, so trust simulated losses over predicted ones; "
+            "`refine` trains with the bounds in place."
         )
     if (
         count := int((optima.converged & ~optima.positive_definite).sum())
     ) and not optima._nominal.model.limits:
         messages.append(
             f"The Hessian is not positive definite in {count} of {total} scenarios: the cost is "
-            "flat "
-            "or curves down in some direction of the inputs. Designs count no loss in those "
-            "directions, so trust simulated losses over predicted ones."
+            "flat or curves down in some direction of the inputs. Predicted losses count nothing "
+            "in those directions, so trust the simulated ones."
         )
     if len(costs := optima._nominal.optima.cost) > 1:
         messages.append(
             "The nominal batch has competing local optima, with costs "
-            f"{', '.join(f'{c:.7g}' for c in costs)}. "
-            "Each scenario was solved from all of them and keeps its best, but a better one may "
-            "exist, and one quadratic model does not describe scenarios that switch between them."
+            f"{', '.join(f'{c:.7g}' for c in costs)}. Each scenario was solved from all of them "
+            "and keeps its best, but a better one may exist, and one quadratic model does not "
+            "describe scenarios that switch between them."
         )
     return messages

@@ -205,8 +205,7 @@ def _distinct(problem: Problem, found: Found) -> list[int]:
     raise SolveError(
         f"No nominal optimum was found from {len(found.v)} starts "
         f"({', '.join(f'{n} {label}' for label, n in counts.items())}).{where} The model must be "
-        "smooth "
-        "and finite near its optimum: round off kinks, tighten the bounds, or give an "
+        "smooth and finite near its optimum: round off kinks, tighten the bounds, or give an "
         "`input_guess`."
     )
 

@@ -250,9 +250,9 @@ def _require_room(store: Store, blocks: int) -> None:
     needed = blocks * sum(column.chunk_bytes for column in store._stored.values())
     if needed > (free := shutil.disk_usage(store.path).free):
         raise GdsocError(
-            f"The store {store.path} needs {needed / 2**30:,.3g} GiB more, and {free / 2**30:,.3g} "
-            "GiB "
-            "are free. Make room and the same call resumes, or use fewer scenarios."
+            f"The store {store.path} needs {needed / 2**30:,.3g} GiB more, and "
+            f"{free / 2**30:,.3g} GiB are free. Make room and the same call resumes, or use fewer "
+            "scenarios."
         )
 
 
