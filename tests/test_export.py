@@ -128,7 +128,7 @@ def test_the_table_is_the_whole_law(law, tmp_path):
     y, signals = readings_for(law), law.signals
     totals = np.zeros(law.nominal_inputs.shape)
     for row in table_of(export_law(law, tmp_path)[0]):
-        k, value = int(row["interval"]), row["setpoint"]
+        k, value = int(row["interval"]), row["offset"]
         for lag, (j, name) in (
             (a, b) for a in range(k + 1) for b in enumerate(signals.measurements)
         ):

@@ -41,6 +41,9 @@ def describe(law: "Law") -> Table:
     used = np.isin(signals.measurements, law.measurements)
     now = np.concatenate([law.gains[:, :, :1], np.einsum("kikj->kij", each)[:, :, used]], axis=2)
     earlier = np.count_nonzero(each[..., used]) > np.count_nonzero(now[:, :, 1:])
+    effect = np.abs(now[:, :, 1:]) * np.abs(law.nominal_measurements[:, used]).max(0)
+    rounding = (effect > 0) & (effect < 1e-13 * np.array(signals.scale)[:, None])
+    now[:, :, 1:][rounding] = 0
     if not earlier and (now == now[0]).all():
         rows = [
             [f"{name} = {_formula(row, law.measurements)}"]
@@ -56,7 +59,7 @@ def describe(law: "Law") -> Table:
         rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["…"] * len(rows[0])]
     if earlier:
         title.append("gains on earlier measurements are not shown")
-    header = ("k", "input", "setpoint", *(f"× {name}(k)" for name in law.measurements))
+    header = ("k", "input", "offset", *(f"× {name}(k)" for name in law.measurements))
     return Table("; ".join(title), header, rows, law.warnings)
 
 

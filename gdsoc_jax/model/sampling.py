@@ -42,7 +42,7 @@ class Uniform(Distribution):
             if self.relative > 1:
                 raise GdsocError(
                     f"A relative range of {self.relative} would change the sign of {name!r}. "
-                    "Write ±20 % as 0.2, or give the range as (low, high)."
+                    "Write ±20 % as 0.2, or give the range as [low, high]."
                 )
             return nominal + half * (2 * share - 1)
         if self.relative is not None:

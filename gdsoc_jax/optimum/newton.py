@@ -16,7 +16,9 @@ from gdsoc_jax.optimum.qp import PENALTY, QpStep, Subproblem, solve_subproblems
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.chunks import chunk_width, map_rows
 
-TOLERANCE = 1e-10
+# What one more step may promise, as a share of the cost. Derivatives are those before that step,
+# so they are right to about its square root: as good as integration makes them, or else better.
+TOLERANCE = {"continuous": 1e-10, "discrete": 1e-13, "steady": 1e-13}
 MAX_ROUNDS = 200
 
 
@@ -113,7 +115,9 @@ def _advance(
     )
 
     size = problem.cost_scale or np.minimum(curvature, np.abs(at.cost))
-    tolerance = TOLERANCE * size + 1e-23 * curvature + 1e-9 * _penalty(weights, after)
+    tolerance = (
+        TOLERANCE[problem.model.kind] * size + 1e-23 * curvature + 1e-9 * _penalty(weights, after)
+    )
     length = np.abs(step).max(1)
     # A step that the box cut short promises less than the whole way would.
     reach = np.where(length > 0.99 * search.radius, np.minimum(search.radius, 1), 1)

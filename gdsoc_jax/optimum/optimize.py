@@ -51,7 +51,7 @@ def optimize(
     working = each + moves * nominal.model.limit_rows
     block = int(np.clip(2 ** int(np.log2(max(2**22 // working, 1))), 4, 4096))
     if store is None:
-        columns = {
+        columns: dict[str, Any] = {
             name: np.empty((given.count, *shape), kind) for name, (shape, kind) in layout.items()
         }
         optima = Optima(process, given, (), nominal, columns, block)

@@ -83,13 +83,14 @@ def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, steps: Array
 
     length = model.signals.duration / model.signals.intervals / model.checks
 
-    def segment(state: Jet, index: Array) -> tuple[Jet, tuple[Jet, Jet]]:
+    def segment(state: Jet, index: Array) -> tuple[Jet, Any]:
         begin = time_of(model, k) + index * length
         state, worst = integrate(model.solver, order, rates, watch, state, begin, length, steps)
         return state, (watch(begin + (1 - 1e-11) * length, state), worst)
 
     first = jnp.concatenate([seeded[:size], zero]) if model.running else seeded[:size]
-    last, (points, worsts) = jax.lax.scan(segment, first, jnp.arange(model.checks))
+    last, watched = jax.lax.scan(segment, first, jnp.arange(model.checks))
+    points, worsts = watched
     opening = watch(time_of(model, k) + 1e-11 * length, first)
     # A limit on states alone was checked at this instant already, as the previous interval ended.
     repeated = ~np.array(model.path_limits.depends_on(slice(1 + size, 1 + jets.size)), dtype=bool)

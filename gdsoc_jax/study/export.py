@@ -103,7 +103,7 @@ def _batch_rows(law: Law) -> Iterable[list[Any]]:
     yield [
         *("interval", "time", "input", "lower", "upper"),
         *(("part", "weight") if law.hidden else ()),
-        "setpoint",
+        "offset",
         *(f"gain on {name}(k{-lag or ''})" for lag in lags for name in law.measurements),
     ]
     for k, i, h in np.ndindex(weights.shape):

@@ -82,7 +82,7 @@ def _ranking(ranking: Ranking) -> Figure:
 
 
 def gain_schedule(law: Law, inputs: Sequence[str], stacked: bool = False) -> Figure:
-    """The setpoint and the gains of the linear part over the batch, a panel for each."""
+    """The offset and the gains of the linear part over the batch, a panel for each."""
     signals, units, ink = law.signals, law.units, colour(law.method)
     count = 1 + len(law.measurements)
     figure, axes = panels(count * len(inputs), *((1, 1.65) if stacked else (min(count, 4), 2.4)))
@@ -90,8 +90,8 @@ def gain_schedule(law: Law, inputs: Sequence[str], stacked: bool = False) -> Fig
     for start, name in zip(range(0, len(axes), count), inputs, strict=True):
         gains = np.asarray(law.gains)[:, signals.inputs.index(name)]
         held(axes[start], signals.duration, gains[:, 0], color=ink)
-        axes[start].set_title(f"setpoint of {text(name)}", fontsize=10)
-        axes[start].set_ylabel(text(units.get(name, "setpoint"), 20))
+        axes[start].set_title(f"offset of {text(name)}", fontsize=10)
+        axes[start].set_ylabel(text(units.get(name, "offset"), 20))
         for panel, source in zip(axes[start + 1 :], law.measurements, strict=False):
             each = gains[:, 1 + signals.measurements.index(source) :: len(signals.measurements)]
             now, earlier = (

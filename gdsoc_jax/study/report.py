@@ -26,9 +26,9 @@ from gdsoc_jax.study.style import NAMES
 from gdsoc_jax.study.templating import render
 
 _STRUCTURES = {
-    "constant": "fixed gains and a fixed setpoint",
-    "scheduled": "fixed gains, with a setpoint for each interval",
-    "varying": "gains and a setpoint for each interval",
+    "constant": "fixed gains and a fixed offset",
+    "scheduled": "fixed gains, with an offset for each interval",
+    "varying": "gains and an offset for each interval",
     "history": "uses every measurement so far",
 }
 _DRAWN = 2

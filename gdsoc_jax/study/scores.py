@@ -117,5 +117,5 @@ def percent(share: float) -> str:
     if abs(value) < 9.95:
         digits = f"{value:.2g}"
     else:
-        digits = f"{value:,.0f}" if not 99 < value < 100 else f"{math.floor(10 * value) / 10}"
+        digits = f"{value:,.0f}" if not 99 < value < 100 else f"{min(value, 99.9):.1f}"
     return digits.replace("-", "−") + "\N{NO-BREAK SPACE}%"
