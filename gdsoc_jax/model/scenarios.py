@@ -33,10 +33,11 @@ class Scenarios(Mapping[str, np.ndarray]):
         return f"Scenarios({self.count} of {', '.join(self) or 'the nominal parameters'})"
 
     def take(self, rows: slice | np.ndarray) -> "Scenarios":
-        """The scenarios in these rows."""
+        """The scenarios in these rows. Only a slice is still a fair draw from the distribution."""
         columns = {name: values[rows] for name, values in self.items()}
         count = len(np.broadcast_to(0, self.count)[rows])
-        return dataclasses.replace(self, columns=columns, count=count)
+        redraw = self.redraw if isinstance(rows, slice) else None
+        return dataclasses.replace(self, columns=columns, count=count, redraw=redraw)
 
     def table(self, process: Process) -> np.ndarray:
         """All parameters, (N, L, n_p), or (N, 1, n_p) if none changes during the batch."""
