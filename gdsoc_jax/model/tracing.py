@@ -55,9 +55,10 @@ def digest(functions: Sequence[Equations]) -> str:
 
 def _contents(value: Any) -> Iterator[str]:
     """Every operation, wire and constant in a jaxpr, in order. Its own text rounds and elides."""
-    if isinstance(value, core.ClosedJaxpr):
-        yield from _contents((value.jaxpr, [np.asarray(constant) for constant in value.consts]))
-    elif isinstance(value, core.Jaxpr):
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        # Later JAX releases make these two one class.
+        yield from _contents([np.asarray(constant) for constant in getattr(value, "consts", ())])
+        value = getattr(value, "jaxpr", value)
         wires: dict[int, int] = {}
 
         def named(variables: Sequence[Any]) -> list[Any]:
