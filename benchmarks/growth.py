@@ -64,7 +64,8 @@ def _study(
 
 if __name__ == "__main__":
     shape = (int(sys.argv[2]), sys.argv[3], int(sys.argv[4]), sys.argv[5] == "store")
-    _study(4, *shape, max_steps=1)  # compiles everything
+    # Compile everything, and for a large study also start the threads and the pilot's code.
+    _study(4 if int(sys.argv[1]) < 2048 else 2048, *shape, max_steps=1)
     report(
         count=int(sys.argv[1]),
         intervals=shape[0],
