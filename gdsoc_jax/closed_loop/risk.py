@@ -63,15 +63,20 @@ def design_at_risk(
         loop, batches, run, 2 * nominal.steps, np.eye(len(recipe.H))
     )
     law = quadratic_design(
-        optima, samples_of(optima, stiffness), structure, method, measurements, settings
+        optima,
+        samples_of(optima, stiffness),
+        structure,
+        method,
+        measurements,
+        settings,
+        against_open_loop=False,
     )
     assert law.structure is not None
     space = space_of(process.signals, law.structure, law.measurements)
     if method != "gdsoc":
         space = space.setpoints_about(law.H)
-    kept = tuple(text for text in law.warnings if "than open loop" not in text)
-    start, hopeless = dataclasses.replace(law, warnings=kept), optima._read("broken").mean(0)
-    return train_at_risk(start, nominal, space, pool, risk, 0, settings.seed, hopeless)[0]
+    hopeless = optima._read("broken").mean(0)
+    return train_at_risk(law, nominal, space, pool, risk, 0, settings.seed, hopeless)[0]
 
 
 def train_at_risk(

@@ -6,7 +6,7 @@ import numpy as np
 
 from gdsoc_jax.errors import SolveError
 from gdsoc_jax.laws.gdsoc import Fit, Settings, gdsoc
-from gdsoc_jax.laws.law import Law, law_for
+from gdsoc_jax.laws.law import Law, PredictedLoss, law_for
 from gdsoc_jax.laws.local import local_samples
 from gdsoc_jax.laws.loss import Loss
 from gdsoc_jax.laws.prediction import mean_loss
@@ -28,6 +28,7 @@ def quadratic_design(
     method: str,
     measurements: Sequence[str],
     settings: Settings,
+    against_open_loop: bool = True,
 ) -> Law:
     """The law, with its doubts in `.warnings` but not yet issued."""
     if not samples.count:
@@ -35,13 +36,12 @@ def quadratic_design(
             f"None of the {len(optima)} scenarios has an optimum to design on. "
             f"{' '.join(optima.warnings)}"
         )
-    baseline = mean_loss(samples.open_loop, samples)
     if method == "open_loop":
         structure, measurements = Structure("scheduled"), ()
-        fit, predicted = Fit(samples.open_loop, [], True, True), baseline
+        fit = Fit(samples.open_loop, [], True, True)
     else:
         fit = _fit(optima, samples.firm or samples, structure, method, measurements, settings)
-        predicted = mean_loss(fit.H, samples)
+    predicted = mean_loss(fit.H, samples)
     if not np.isfinite(predicted.total):
         raise SolveError(
             f"The {method!r} design has no finite loss: H·Ḡ is singular or the loop is unstable. "
@@ -66,16 +66,8 @@ def quadratic_design(
             f"The design did not converge in {max(len(fit.history) - 1, 1)} steps, so a better "
             f"law may exist. {remedy}"
         )
-    recipe = np.abs(samples.open_loop[:, 0])
-    if (
-        predicted.total
-        > baseline.total * (1 + 1e-9) + 1e-16 * recipe @ np.abs(samples.nominal_hessian) @ recipe
-    ):
-        doubts.append(
-            f"This law is predicted to lose more than open loop: {predicted.total:.3g} against "
-            f"{baseline.total:.3g}. Use method='gdsoc' with a structure that has a setpoint for "
-            "each interval, or keep the fixed recipe."
-        )
+    if against_open_loop and method != "open_loop":
+        doubts += _worse_than_open_loop(predicted, samples)
     return law_for(
         optima.process,
         optima._nominal,
@@ -89,6 +81,18 @@ def quadratic_design(
         converged=fit.converged,
         warnings=tuple(doubts),
     )
+
+
+def _worse_than_open_loop(predicted: PredictedLoss, samples: Samples) -> list[str]:
+    baseline, recipe = mean_loss(samples.open_loop, samples), np.abs(samples.open_loop[:, 0])
+    rounding = 1e-16 * recipe @ np.abs(samples.nominal_hessian) @ recipe
+    if not predicted.total > baseline.total * (1 + 1e-9) + rounding:
+        return []
+    return [
+        f"This law is predicted to lose more than open loop: {predicted.total:.3g} against "
+        f"{baseline.total:.3g}. Use method='gdsoc' with a structure that has a setpoint for "
+        "each interval, or keep the fixed recipe."
+    ]
 
 
 def _fit(

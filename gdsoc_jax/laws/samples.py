@@ -86,8 +86,7 @@ def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
     signals, best = optima.process.signals, optima._nominal.optima
     packing, converged = packing_of(signals), optima.converged
     extra = None if stiffness is None else stiffness.ravel()[packing.upper]
-    scaled = best.hessian[0, packing.symmetric] * np.outer(signals.move_scale, signals.move_scale)
-    flat = np.linalg.eigvalsh(scaled)[0] <= 1e-9 * best.curvature[0]
+    flat = np.linalg.eigvalsh(packing.scaled(best.hessian[0]))[0] <= 1e-9 * best.curvature[0]
     variances = np.append(0, np.tile(optima.process.deviations**2, signals.intervals))
 
     def with_floor(floor: float) -> Samples:
@@ -119,13 +118,12 @@ def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
 
 def nominal_curvature(nominal: Nominal) -> np.ndarray:
     """The nominal Hessian, made positive definite so that it can serve as a metric."""
-    signals, best = nominal.model.signals, nominal.optima
-    scale = np.outer(signals.move_scale, signals.move_scale)
-    values, vectors = np.linalg.eigh(best.hessian[0, packing_of(signals).symmetric] * scale)
+    packing, best = packing_of(nominal.model.signals), nominal.optima
+    values, vectors = np.linalg.eigh(packing.scaled(best.hessian[0]))
     return (
         (vectors * np.maximum(np.abs(values), _FIRM * best.curvature[0] + 1e-300))
         @ vectors.T
-        / scale
+        / packing.hessian_scale
     )
 
 
@@ -133,9 +131,13 @@ def _floored(signals: Signals, packed: np.ndarray, rows: np.ndarray, floor: floa
     """Raise these rows' eigenvalues to `floor`: a loss that falls without end has no best law."""
     if not rows.any():
         return packed
-    packing, scale = packing_of(signals), np.outer(signals.move_scale, signals.move_scale)
-    values, vectors = np.linalg.eigh(packed[rows][:, packing.symmetric] * scale)
-    raised = (vectors * np.maximum(values, floor)[:, None]) @ vectors.swapaxes(1, 2) / scale
+    packing = packing_of(signals)
+    values, vectors = np.linalg.eigh(packing.scaled(packed[rows]))
+    raised = (
+        (vectors * np.maximum(values, floor)[:, None])
+        @ vectors.swapaxes(1, 2)
+        / packing.hessian_scale
+    )
     packed = packed.copy()
     packed[rows] = raised.reshape(len(raised), -1)[:, packing.upper]
     return packed

@@ -73,12 +73,12 @@ def select_measurements(
         def loss_of(subset: Iterable[str]) -> float:
             if (key := frozenset(subset)) not in losses:
                 chosen = tuple(name for name in names if name in key)
-                law = quadratic_design(optima, samples, form, "gdsoc", chosen, Settings())
+                law = quadratic_design(
+                    optima, samples, form, "gdsoc", chosen, Settings(), against_open_loop=False
+                )
                 assert law.predicted is not None
                 losses[key] = Subset(chosen, law.predicted.total)
-                doubts.update(
-                    dict.fromkeys(text for text in law.warnings if "than open loop" not in text)
-                )
+                doubts.update(dict.fromkeys(law.warnings))
                 advance(1)
             return losses[key].loss
 

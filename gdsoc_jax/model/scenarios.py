@@ -32,6 +32,11 @@ class Scenarios(Mapping[str, np.ndarray]):
     def __repr__(self) -> str:
         return f"Scenarios({self.count} of {', '.join(self) or 'the nominal parameters'})"
 
+    @property
+    def length(self) -> int:
+        """L if any value changes during the batch, and otherwise 1."""
+        return max((values.shape[1] for values in self.values() if values.ndim == 2), default=1)
+
     def take(self, rows: slice | np.ndarray) -> "Scenarios":
         """The scenarios in these rows. Only a slice is still a fair draw from the distribution."""
         columns = {name: values[rows] for name, values in self.items()}
@@ -41,8 +46,7 @@ class Scenarios(Mapping[str, np.ndarray]):
 
     def table(self, process: Process) -> np.ndarray:
         """All parameters, (N, L, n_p), or (N, 1, n_p) if none changes during the batch."""
-        length = process.signals.intervals if any(v.ndim == 2 for v in self.values()) else 1
-        table = np.empty((self.count, length, len(process.parameters)))
+        table = np.empty((self.count, self.length, len(process.parameters)))
         for index, (name, nominal) in enumerate(process.parameters.items()):
             table[:, :, index] = self[name].reshape(self.count, -1) if name in self else nominal
         return table

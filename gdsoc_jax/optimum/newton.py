@@ -194,9 +194,7 @@ def _subproblem(model: Model, search: _Search, at: Expansion, unit: np.ndarray) 
     lower, upper = model.signals.scaled_bounds
     scale, size = model.signals.move_scale, at.curvature[:, None] + 1e-300
     problems = Subproblem(
-        hessian=at.hessian[:, packing_of(model.signals).symmetric]
-        * np.outer(scale, scale)
-        / size[:, None],
+        hessian=packing_of(model.signals).scaled(at.hessian) / size[:, None],
         gradient=at.gradient / size,
         normals=at.normals / unit[:, :, None],
         limits=np.maximum(at.limits / unit, -2.0 * len(scale) * search.radius[:, None]),

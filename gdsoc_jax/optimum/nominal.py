@@ -232,7 +232,7 @@ def _fewest_steps(problem: Problem, best: Found, least: int) -> int:
     while steps < most_steps(model):
         if problem.check(best.v, best.multipliers, steps, steps).steps[0]:
             both = [problem.expand(best.v, best.multipliers, n) for n in (steps, 2 * steps)]
-            hessians = [at.hessian[0, packing.symmetric] * np.outer(scale, scale) for at in both]
+            hessians = [packing.scaled(at.hessian[0]) for at in both]
             gains = [
                 at.gain[0, packing.response].reshape(model.signals.intervals, -1, len(scale))
                 * scale

@@ -38,9 +38,8 @@ def optimize(
     given = as_scenarios(require_process(process), scenarios)
     moves, width = process.signals.shape
     each = moves * (width + 2) // 2 + width
-    length = process.signals.intervals if any(values.ndim == 2 for values in given.values()) else 1
     require_memory(
-        float(given.count) * (length * len(process.parameters) + (0 if store else each)),
+        float(given.count) * (given.length * len(process.parameters) + (0 if store else each)),
         f"The optima of {given.count:,} scenarios",
         "Use fewer scenarios or intervals"
         + ("." if store else ", or pass `store=` to keep them on disk."),
@@ -92,8 +91,9 @@ def _fill(optima: Optima, table: np.ndarray, starts: Sequence[int], store: "Stor
 
     def work(rows: slice) -> dict[str, np.ndarray]:
         values = _columns(nominal.model, solve_block(nominal, predictor, table[rows]))
-        for name in values if store is None else ():
-            optima._columns[name][rows] = values[name]
+        if store is None:
+            for name, part in values.items():
+                optima._columns[name][rows] = part
         return values
 
     left, waiting = sum(rows.stop - rows.start for rows in pieces), []
@@ -135,11 +135,7 @@ def _columns(model: Model, found: Found) -> dict[str, np.ndarray]:
     converged = found.outcome == Outcome.CONVERGED
     definite = converged & found.definite
     if len(rows := np.flatnonzero(converged & ~definite)):
-        scale = model.signals.move_scale
-        hessians = found.hessian[rows][:, packing_of(model.signals).symmetric] * np.outer(
-            scale, scale
-        )
-        values = np.linalg.eigvalsh(hessians)
+        values = np.linalg.eigvalsh(packing_of(model.signals).scaled(found.hessian[rows]))
         definite[rows] = values[:, 0] > 1e-13 * values[:, -1]
     return {
         "inputs": in_user_units(model, found.v),

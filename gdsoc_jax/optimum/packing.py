@@ -16,6 +16,7 @@ class Packing:
     def __init__(self, signals: Signals) -> None:
         moves, columns = signals.shape
         self._scale = signals.move_scale
+        self.hessian_scale = np.outer(self._scale, self._scale)
         self.upper = np.ravel_multi_index(np.triu_indices(moves), (moves, moves))
         self.symmetric = symmetric_index(moves)
         measured = signals.measurement_columns.ravel()
@@ -28,6 +29,10 @@ class Packing:
         self.gain = np.zeros((columns, moves), dtype=np.int32)
         self.gain[measured] = self.response
         self.gain[signals.input_columns, np.arange(moves)] = 1
+
+    def scaled(self, hessian: np.ndarray) -> np.ndarray:
+        """Dense Hessians (…, m, m) in scaled inputs, from packed ones in the user's units."""
+        return hessian[..., self.symmetric] * self.hessian_scale
 
     def pack(self, hessian: Array, response: Array) -> tuple[Array, Array]:
         """From dense arrays in scaled inputs, scenario last. A packed gain starts with 0 and 1."""
