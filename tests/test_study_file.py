@@ -90,9 +90,9 @@ def test_what_windows_editors_save(opened, encoding):
         (REACTOR + '[design]\nstructure = "history"', "Did you mean 'structures'"),
         (REACTOR + "[design]\nrepeats = 3", r"belongs under \[evaluation\]"),
         (REACTOR + '[design]\nstructures = ["histroy"]', "Did you mean 'history'"),
-        (REACTOR + '[design]\nmethods = ["gdSOC"]', "Did you mean 'gdsoc'"),
+        (REACTOR + '[design]\nmethods = ["gdSOK"]', "Did you mean 'gdsoc'"),
         (REACTOR + "[design]\nmethods = []", "`methods` is empty"),
-        (REACTOR + '[design]\nmeasurements = ["ca"]', "Did you mean 'cA'"),
+        (REACTOR + '[design]\nmeasurements = ["caa"]', "Did you mean 'cA'"),
         (REACTOR + "[design]\nrisk = 5", "Write 1 % as 0.01"),
         (REACTOR + "[design]\nrisks = [0.01]", "has no limits"),
         (REACTOR + "[design]\nsensors = [4]", "number of sensors"),
@@ -100,12 +100,12 @@ def test_what_windows_editors_save(opened, encoding):
         (REACTOR + "[scenarios]\nn = true", "must be a whole number"),
         (REACTOR + "[scenarios]\nn = 0", "at least 1"),
         (REACTOR + "[scenarios]\nn = 1000000000000", "GiB"),
-        (REACTOR + '[scenarios]\nsampler = "LHS"', "Did you mean 'lhs'"),
+        (REACTOR + '[scenarios]\nsampler = "LHC"', "Did you mean 'lhs'"),
         (REACTOR + '[scenarios]\ntable = "a.csv"\nn = 5', "`n` has no effect"),
         (REACTOR + "[scenarios]\nheld_out = 0.2", "there is none"),
         (REACTOR + '[scenarios]\ndecimal = ","', "there is none"),
         (REACTOR + '[scenarios]\ntable = "data\\new.csv"', "Write / in place"),
-        (REACTOR + "[uncertainty]\nK1 = 0.1", "Did you mean 'k1'"),
+        (REACTOR + "[uncertainty]\nKK1 = 0.1", "Did you mean 'k1'"),
         (REACTOR + "[uncertainty]\nk1 = 10", "change the sign"),
         (REACTOR + '[uncertainty]\nk1 = "10%"', "Give a relative range"),
         (REACTOR + "[uncertainty]\nk1 = [0.06, 0.05]", "reversed"),
@@ -197,3 +197,25 @@ def test_the_example_is_read_without_a_warning():
     path = Path(__file__).parents[1] / "examples" / "own_process" / "study.toml"
     with open_run(read_study(path), print) as run:
         assert (run.draws.design.count, run.draws.test.count, run.doubts.warnings) == (40, 20, ())
+
+
+TYPED = {
+    "old Mac line ends": lambda text: text.replace("\n", "\r"),
+    "a code fence": lambda text: f"```toml\n{text}```\n",
+    "no-break spaces": lambda text: text.replace(" = ", "\xa0=\xa0"),
+    "capitals": lambda text: text.upper().replace("TRUE", "true"),
+    "small letters": str.lower,
+    "a comment in a code page": lambda text: f"# 50 °C\n{text}".replace("é", "e").encode("cp1252"),
+}
+
+
+@pytest.mark.parametrize("kind", TYPED)
+def test_a_study_reads_the_same_however_it_was_typed_and_saved(opened, kind):
+    plain, typed = opened(STORED.read_bytes()), opened(TYPED[kind](STORED.read_text("utf-8")))
+    assert (typed.wanted(), typed.study.measurements) == (plain.wanted(), ["cA", "V"])
+    np.testing.assert_equal(dict(typed.draws.design), dict(plain.draws.design))
+
+
+def test_two_spellings_of_one_key_are_refused(opened):
+    with pytest.raises(gd.GdsocError, match="'seed' and 'Seed' are the same key"):
+        opened(REACTOR + "seed = 1\nSeed = 2\n")

@@ -13,6 +13,7 @@ from gdsoc_jax.model.process import Process
 from gdsoc_jax.study.built_in import UNCERTAINTY
 from gdsoc_jax.study.models import Models
 from gdsoc_jax.study.settings import Study
+from gdsoc_jax.study.text import respelt, with_keys_respelt
 
 _COUNT, _TRAINING_COUNT, _HELD_OUT = 100, 2000, 0.3
 _DISTRIBUTIONS = {"uniform": gd.Uniform, "normal": gd.Normal, "lognormal": gd.LogNormal}
@@ -67,6 +68,7 @@ def uncertainty_of(study: Study, process: Process) -> dict[str, Any]:
         )
     if given is None:
         given = {name: 0 for name, nominal in process.parameters.items() if nominal}
+    given = with_keys_respelt(given, process.parameters)
     known = {name: _distribution(name, each) for name, each in given.items()}
     if study.spread is None:
         return known
@@ -92,11 +94,12 @@ def _sample(
 def _distribution(name: str, given: Any) -> Any:
     if not isinstance(given, Mapping):
         return given
-    settings = dict(given)
-    kind = str(settings.pop("distribution", "uniform"))
+    settings = with_keys_respelt(given, ["distribution"])
+    kind = respelt(str(settings.pop("distribution", "uniform")), _DISTRIBUTIONS)
     if kind not in _DISTRIBUTIONS:
         raise unknown_name(f"distribution for {name!r}:", kind, _DISTRIBUTIONS)
     keys = ["distribution", *(field.name for field in dataclasses.fields(_DISTRIBUTIONS[kind]))]
+    settings = with_keys_respelt(settings, keys)
     for key in settings:
         if key not in keys:
             raise unknown_name(f"key in the {kind} `distribution` of {name!r}:", key, keys)

@@ -16,6 +16,7 @@ from gdsoc_jax.study.draws import Draws, draw, training_scenarios
 from gdsoc_jax.study.models import Models, load_models
 from gdsoc_jax.study.results import Results
 from gdsoc_jax.study.settings import Study
+from gdsoc_jax.study.text import respelt
 
 Say = Callable[[str], None]
 
@@ -69,6 +70,9 @@ class Run:
     def __init__(
         self, study: Study, models: Models, doubts: Doubts, say: Say, designs: bool = True
     ) -> None:
+        if study.measurements is not None:
+            names = [respelt(name, models.process.measurements) for name in study.measurements]
+            study = dataclasses.replace(study, measurements=names)
         self.study, self.models, self.doubts, self.say = study, models, doubts, say
         self.limits = models.process.trace().limits
         self._laws: dict[tuple[str | None, str, float | None], gd.Law] = {}

@@ -1,16 +1,23 @@
 """Read a study from a TOML file, refusing every key and value that it would not act on."""
 
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 from gdsoc_jax.errors import GdsocError, unknown_name
-from gdsoc_jax.study.settings import Study
-from gdsoc_jax.study.text import read_bytes, unicode_text
+from gdsoc_jax.study.built_in import UNCERTAINTY
+from gdsoc_jax.study.settings import METHODS, Study
+from gdsoc_jax.study.text import read_bytes, respelt, unicode_text, with_keys_respelt
 
 VERSION = 1
 _MOST_BYTES = 2**20
+_UNREADABLE = "\ufffd"
+_NOT_UNICODE = "It is not UTF-8 text, which TOML requires. Save it as UTF-8."
+_STRING_OR_WIDE_SPACE = re.compile(
+    r"""("{3}[\s\S]*?"{3}|'{3}[\s\S]*?'{3}|"(?:\\.|[^"\n])*"|'[^'\n]*'|#.*)|[\xa0\u202f\u3000]"""
+)
 
 Kind = tuple[str, Callable[[Any], bool]]
 
@@ -77,12 +84,17 @@ SECTIONS: dict[str, dict[str, Kind]] = {
 
 def read_study(path: Path) -> Study:
     """The study in `path`. The paths in it start from its folder."""
-    text = unicode_text(read_bytes(path, "study file", _MOST_BYTES, "Put scenarios in a `table`."))
-    if text is None:
-        raise GdsocError(f"{path} is not UTF-8 text, which TOML requires. Save it as UTF-8.")
+    content = read_bytes(path, "study file", _MOST_BYTES, "Put scenarios in a `table`.")
+    text = unicode_text(content)
     try:
-        return _study(tomllib.loads(text), path.parent)
+        document = tomllib.loads(_tidied(text or content.decode("utf-8-sig", "replace")))
+        # A comment can be in any code page, but a name or a path would have to be guessed.
+        if text is None and _UNREADABLE in repr(document):
+            raise GdsocError(_NOT_UNICODE)
+        return _study(document, path.parent)
     except tomllib.TOMLDecodeError as error:
+        if text is None:
+            raise GdsocError(f"In {path}: {_NOT_UNICODE}") from None
         raise GdsocError(
             f"{path} is not valid TOML: {error}. Put text in straight quotes, and write decimals "
             "as 0.1 and paths with /."
@@ -91,7 +103,27 @@ def read_study(path: Path) -> Study:
         raise GdsocError(f"In {path}: {error}") from None
 
 
+def _tidied(text: str) -> str:
+    """Without old line ends, and the code fence and no-break spaces that copying brings along."""
+    text = re.sub(r"\A(\s*)```\w*|^```\s*\Z", r"\1", re.sub(r"\r*\n|\r", "\n", text), flags=re.M)
+    return _STRING_OR_WIDE_SPACE.sub(lambda found: found[1] or " ", text)
+
+
+def _respell_keywords(fields: dict[str, Any]) -> None:
+    # Not at the top: these wait for JAX, which a study that is refused has no need of.
+    from gdsoc_jax.laws.structure import STRUCTURES
+    from gdsoc_jax.model.sampling import SAMPLERS
+
+    for key, known in {"process": UNCERTAINTY, "plant": UNCERTAINTY, "sampler": SAMPLERS}.items():
+        if key in fields:
+            fields[key] = respelt(fields[key], known)
+    for key, known in {"structures": STRUCTURES, "methods": METHODS}.items():
+        if key in fields:
+            fields[key] = [respelt(name, known) for name in fields[key]]
+
+
 def _study(content: dict[str, Any], folder: Path) -> Study:
+    content = with_keys_respelt(content, SECTIONS[""])
     # First, since a newer file's keys would otherwise be called misspelt.
     if type(version := content.get("version", VERSION)) is int and version != VERSION:
         raise GdsocError(
@@ -111,6 +143,7 @@ def _study(content: dict[str, Any], folder: Path) -> Study:
                 f"The uncertainty of {name!r} is {value!r}. Give a relative range such as 0.1, a "
                 'pair [low, high], or a table such as { distribution = "normal", std = 0.01 }.'
             )
+    _respell_keywords(fields)
     for name in ("process", "plant"):
         if ".py" in fields.get(name, "").lower():
             fields[name] = str(_from(folder, fields[name]))
@@ -128,7 +161,7 @@ def _from(folder: Path, path: str) -> Path:
 
 def _checked(section: str, given: Mapping[str, Any]) -> dict[str, Any]:
     known, checked = SECTIONS[section], {}
-    for key, value in given.items():
+    for key, value in with_keys_respelt(given, known).items():
         if key not in known:
             for home, keys in SECTIONS.items():
                 if key in keys:

@@ -1,7 +1,10 @@
 """Read a user's file, whatever encoding their editor or spreadsheet saved it in."""
 
 import codecs
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from gdsoc_jax.errors import GdsocError
 
@@ -45,3 +48,22 @@ def unicode_text(content: bytes) -> str | None:
         return content.decode(encoding or "utf-8").lstrip("\ufeff")
     except UnicodeDecodeError:
         return None
+
+
+def respelt(typed: str, known: Iterable[str]) -> str:
+    """The one known name that differs from `typed` in case, width or padding; else `typed`."""
+
+    def folded(name: str) -> str:
+        return unicodedata.normalize("NFKC", name).casefold().strip()
+
+    alike = [name for name in known if folded(name) == folded(typed)]
+    return alike[0] if len(alike) == 1 else typed
+
+
+def with_keys_respelt(given: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]:
+    """`given` under the known spellings of its keys. Two spellings of one key are refused."""
+    typed: dict[str, str] = {}
+    for key in given:
+        if (first := typed.setdefault(respelt(key, known), key)) != key:
+            raise GdsocError(f"{first!r} and {key!r} are the same key. Leave out one of the two.")
+    return {name: given[key] for name, key in typed.items()}
