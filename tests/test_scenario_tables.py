@@ -1,6 +1,8 @@
 """A table gives the numbers that were typed, or an error with the row, column and cause."""
 
 import datetime
+import io
+import re
 import zipfile
 
 import numpy as np
@@ -10,6 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gdsoc_jax as gd
+from gdsoc_jax.cli.main import main
+from gdsoc_jax.model.units import same_unit
 from gdsoc_jax.study import grids
 from gdsoc_jax.study.numerals import readings
 
@@ -165,6 +169,9 @@ def test_unclear_tables_are_refused(read, content, message):
         ("cBin,cBin (std)\n5,0.1\n", {"ignore": ["cBin (std)"]}, [5]),
         ("cBin\n5\n".encode("cp037"), {"encoding": "cp037"}, [5]),
         ({"A": [["cBin"], [4]], "B": [["cBin"], [5]]}, {"sheet": "B"}, [5]),
+        ({"A": [["cBin"], [4]], "May": [["cBin"], [5]]}, {"sheet": "MAY"}, [5]),
+        ("CBIN,CBIN (STD)\n5,0.1\n", {"ignore": ["cBin (std)"]}, [5]),
+        ("cBin,CBIN\n5,0.1\n", {"ignore": ["CBIN"]}, [5]),
     ],
 )
 def test_options_and_other_cells_settle_ambiguity(read, content, options, expected):
@@ -235,3 +242,163 @@ def test_a_missing_file_is_named(tmp_path):
 def test_every_float_survives_either_decimal_mark(value):
     assert readings(repr(value))[0] == value
     assert readings(repr(value).replace(".", ","))[1] == value
+
+
+LOTS = "B1,0.72,0.053\nB2,0.70,0.055\nB3,0.75,0.051\nB4,0.71,0.056\n"
+LOT_VALUES = [0.72, 0.70, 0.75, 0.71]
+WITH_UNITS = PROCESS.replace(units={"cA0": "mol/l", "k1": "l/(mol min)"})
+
+
+def lab(above="", below=""):
+    return f"batch,cA0,k1\n{above}{LOTS}{below}"
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        *("LSL", "usl", "Target", "Target value", "Lower Spec Limit", "Spec. max", "UCL", "OSG"),
+        *("%RSD", "RSD (%)", "CV%", "Count", "n", "Std. Dev.", "Mean (n=4)", "mean + 3SD", "Cpk"),
+    ],
+)
+@pytest.mark.parametrize("place", ["above", "below"])
+def test_specifications_and_statistics_are_named_and_left_out(read, label, place):
+    scenarios = read(lab(**{place: f"{label},4,4\n"}), ignore=["batch"])
+    assert scenarios["cA0"].tolist() == LOT_VALUES
+    assert [repr(label) in text for text in scenarios.warnings] == [True]
+
+
+def test_labels_in_other_columns_and_other_words(read):
+    scenarios = read("product,batch,cA0\nX1,USL,≤ 0.9\nX1,LSL,\nX1,B1,0.72\n")
+    assert scenarios["cA0"].tolist() == [0.72]
+    assert "'USL' in row 2, 'LSL' in row 3" in scenarios.warnings[-1]
+    assert "'Target' in row 3" in read("cA0,kind\n0.7,lot\n0.72,Target\n").warnings[-1]
+    assert "'Riktvärde' in row 2" in read(lab("Riktvärde,0.72,0.053\n")).warnings[-1]
+
+
+@pytest.mark.parametrize("names", [("SD-01", "CV2", "Std 3"), ("M", "N", "O"), ("Ann", "Bo", "Cy")])
+def test_batches_with_names_like_those_of_statistics_are_batches(read, names):
+    scenarios = read("lot,cA0\n" + "".join(f"{name},0.72\n" for name in names), ignore=["LOT"])
+    assert (scenarios.count, scenarios.warnings) == (3, ())
+
+
+@pytest.mark.parametrize("code", ["-9999", "-999.25", "9999", "99", "-1", "-32768", "1e+30"])
+@pytest.mark.parametrize("times", [1, 6])
+def test_codes_for_missing_values_are_named(read, code, times):
+    warnings = read(lab(below=f"B5,{code},0.05\n" * times), ignore=["batch"]).warnings
+    assert re.search(rf"Row 6 .*missing value.*cA0 = {re.escape(code)}'", warnings[-1])
+
+
+@pytest.mark.parametrize("value", ["7.2", "0.00072", "0", "-0.72", "720"])
+def test_a_row_far_outside_the_others_is_named(read, value):
+    (warning,) = read(lab(below=f"B5,{value},0.05\n"), ignore=["batch"]).warnings
+    assert re.search(f"Row 6 is far outside.*cA0 = {value}'", warning)
+
+
+@pytest.mark.parametrize("count", [4, 8, 40, 1000])
+def test_ordinary_scatter_is_rarely_called_odd(read, count):
+    random = np.random.default_rng(count)
+    draws = [random.normal(0.72, 0.05, (20, count)), random.lognormal(-0.3, 0.5, (20, count))]
+    tables = ["cA0\n" + "\n".join(f"{v:.4f}" for v in row) for row in np.concatenate(draws)]
+    assert sum(bool(read(table).warnings) for table in tables) <= 1
+    assert not read("purity\n97.5\n99\n99.9\n", with_parameters(purity=98)).warnings
+
+
+@pytest.mark.parametrize("cell", ["<0.01", "< 0.01", "≤0.01", ">5", "<LOQ", "n.d.", "BDL", "~0.05"])
+@pytest.mark.parametrize("table", ["k1\n{}\n0.05\n", "k1\n0.05\n{}\n", "lot,k1\nA,{}\nB,0.05\n"])
+def test_a_result_with_no_number_is_never_a_unit_or_a_footnote(read, table, cell):
+    with pytest.raises(gd.GdsocError, match=re.escape(repr(cell))):
+        read(table.format(cell))
+
+
+def test_units_are_compared_with_the_models(read):
+    for row in (",mol/L,L/mol/min\n", "Unit,[mol l⁻¹],l mol^-1 min^-1\n", "-,MOL/L,\n"):
+        assert read(lab(row), WITH_UNITS, ignore=["batch"]).warnings == ()
+    scenarios = read(lab("USL,1,1\n,mmol/l,l/mol/min\n"), WITH_UNITS, ignore=["batch"])
+    assert scenarios["cA0"].tolist() == LOT_VALUES
+    assert "'cA0' is in mmol/l here, and in mol/l in the model. Nothing" in scenarios.warnings[-1]
+    assert "in g/l here, and in mol/l" in read("cA0 (g/l)\n0.7\n", WITH_UNITS).warnings[0]
+    with pytest.raises(gd.GdsocError, match="Row 2.*'lost'"):
+        read(lab("B0,lost,lost\n"))
+
+
+def test_spellings_of_units():
+    assert all(
+        map(same_unit, ["1/h", "°C", "µg/mL", "m³", "-"], ["hr-1", "℃", "μg/ml", "m^3", "1"])
+    )
+    assert not any(map(same_unit, ["mM", "°C", "g/l", "%", "m2"], ["mm", "K", "l/g", "-", "m3"]))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "batch,Analysis,Result\nB1,cA0,0.72\nB1,k1,0.053\nB2,cA0,0.7\nB2,k1,0.05\n",
+        "Test;Value;Unit\nK1;<0,01;1/h\nK1;0,05;1/h\n",
+        "lot,test,result\nB1,pH,7\nB1,k1,0.05\nB2,pH,7\n",
+        "lot,test,result\nB1,assay,7\n",
+        {"Data": [["lot", "test", "result"], [1, "k1", 0.05], [1, "cA0", 0.7]]},
+    ],
+)
+def test_long_format_is_named_with_its_remedy(read, content):
+    with pytest.raises(gd.GdsocError, match="(?i)(?=.*long format)(?=.*pivot)"):
+        read(content)
+
+
+def test_long_format_beside_a_column_of_a_parameter(read):
+    scenarios = read("V0,test,result\n1,k1,0.05\n1,cA0,0.7\n")
+    assert "names k1, cA0, as in long format" in scenarios.warnings[-1]
+
+
+def workbook_with(cell, calculation):
+    """Bytes of a workbook whose last row is this one cell, as XML."""
+    book, saved, changed = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
+    for row in (["k1"], [0.05], [7]):
+        book.active.append(row)
+    book.save(saved)
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(changed, "w") as target:
+        for name in source.namelist():
+            text = re.sub('<c r="A3".*?</c>', f'<c r="A3"{cell}</c>', source.read(name).decode())
+            target.writestr(name, re.sub("<calcPr.*?/>", f"<calcPr {calculation}/>", text))
+    return changed.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("cell", "calculation", "expected"),
+    [
+        ("><f>A2*2</f><v/>", "", None),
+        ("><f>A2*2</f><v>0</v>", 'fullCalcOnLoad="1"', None),
+        ("><f>A2*2</f><v>0</v>", 'calcMode="manual" calcOnSave="0"', None),
+        ('><f t="array" ref="A3:A3">A2*2</f><v>0</v>', 'fullCalcOnLoad="true"', None),
+        ("><f>A2*2</f><v>0.1</v>", 'fullCalcOnLoad="1"', [0.05, 0.1]),
+        ("><f>A2*0</f><v>0</v>", 'calcId="191029"', [0.05, 0]),
+        ("><v>0</v>", 'fullCalcOnLoad="1"', [0.05, 0]),
+        (' t="str"><f>""</f><v></v>', "", [0.05]),
+    ],
+)
+def test_formulas_need_a_computed_value(read, cell, calculation, expected):
+    if expected is None:
+        with pytest.raises(gd.GdsocError, match="Row 3.*formula with no computed value"):
+            read(workbook_with(cell, calculation))
+    else:
+        assert read(workbook_with(cell, calculation))["k1"].tolist() == expected
+
+
+def test_formulas_of_other_columns_need_none(read):
+    assert read({"A": [["k1", "twice"], [0.05, "=A2*2"], [None, "=A3*2"]]}).count == 1
+
+
+def test_masked_values_are_refused():
+    hidden = np.ma.masked_greater([0.05, 7.2], 1)
+    rows = [np.ma.masked_greater(np.full(20, value), 1) for value in (0.05, 7.2)]
+    for values in (hidden, list(hidden), rows):
+        with pytest.raises(gd.GdsocError, match="scenario 1.*masked"):
+            gd.optimize(PROCESS, {"k1": values})
+
+
+@pytest.mark.parametrize("row", ["", "LSL,0.6,0.04\n", "B5,-999,0.05\n", "B5,72,0.05\n"])
+def test_check_finds_nothing_wrong_only_with_a_clean_table(row, tmp_path, capsys):
+    (tmp_path / "lots.csv").write_text(lab(below=row))
+    (study := tmp_path / "study.toml").write_text(
+        'process = "fed_batch"\n[scenarios]\ntable = "lots.csv"\nignore = ["batch"]\n'
+    )
+    main(["check", str(study), "--no-solve"])
+    assert ("Nothing is wrong" in capsys.readouterr().out) == (not row)

@@ -19,6 +19,7 @@ from gdsoc_jax.laws.wording import describe
 from gdsoc_jax.model.process import Process, require_process
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.optimum.nominal import nominal_of
+from gdsoc_jax.runtime.masks import masked_as_nan
 from gdsoc_jax.summary import Summarised, Table
 
 if TYPE_CHECKING:
@@ -105,7 +106,7 @@ class Law(Summarised):
         self, k: Any, y: Float[Array | np.ndarray, "interval measurement"]
     ) -> Float[Array, " input"]:
         """The input for interval k, before clipping. Rows of `y` after k are ignored."""
-        y, intervals = jnp.asarray(y, dtype=float), self.signals.intervals
+        y, intervals = jnp.asarray(masked_as_nan(y), dtype=float), self.signals.intervals
         if y.shape != (shape := (intervals, len(self.signals.measurements))):
             raise GdsocError(
                 f"`y` must have shape {shape}, a row for each interval, not {y.shape}."
@@ -205,7 +206,7 @@ def require_law(value: object, signals: Signals | None = None) -> Law:
 def checked_matrix(signals: Signals, H: Any) -> np.ndarray:
     """A copy of H that is finite and, for a batch, causal with −I on the current input."""
     try:
-        matrix = np.array(H, dtype=float)
+        matrix = np.array(masked_as_nan(H), dtype=float)
     except (TypeError, ValueError) as error:
         raise GdsocError(f"H must be an array of numbers: {error}.") from None
     if matrix.shape != signals.shape:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gdsoc_jax.errors import GdsocError, unknown_name
 from gdsoc_jax.model.process import Process
+from gdsoc_jax.runtime.masks import masked_as_nan
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +76,7 @@ def _column(process: Process, name: str, given: Any) -> np.ndarray:
         raise unknown_name("parameter", name, process.parameters)
     try:
         frozen = isinstance(given, np.ndarray) and given.flags.owndata and not given.flags.writeable
-        values = np.array(given, dtype=float, copy=None if frozen else True)
+        values = np.array(masked_as_nan(given), dtype=float, copy=None if frozen else True)
     except (TypeError, ValueError) as error:
         raise GdsocError(f"The scenarios of {name!r} must be numbers: {error}.") from None
     intervals = process.signals.intervals
@@ -87,7 +88,8 @@ def _column(process: Process, name: str, given: Any) -> np.ndarray:
     if len(bad := np.argwhere(~np.isfinite(values))):
         raise GdsocError(
             f"{name!r} is NaN or infinite in scenario {bad[0, 0]} (counting from 0; {len(bad)} "
-            "such values in all). Fill in the value or remove the scenario."
+            "such values in all, and a masked one counts as NaN). Fill in the value or remove the "
+            "scenario."
         )
     values.flags.writeable = False
     return values

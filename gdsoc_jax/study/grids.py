@@ -5,6 +5,7 @@ import csv
 import dataclasses
 import functools
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -34,9 +35,18 @@ _CODE_PAGES = [
     "cp850",
 ]
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 
 Row = tuple[int, Sequence[Any]]
 """The number that a spreadsheet or an editor shows, and the cells. An empty cell is ""."""
+
+
+class Uncomputed:
+    """The cell of a formula whose value the workbook does not hold."""
+
+    def __str__(self) -> str:
+        return "a formula with no computed value"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,18 +93,28 @@ def open_grids(
             raise GdsocError("It is a text file, which has no sheets. Leave out `sheet`.")
         yield _text_grids(*_decoded(content, names, encoding), delimiter)
         return
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.ExitStack() as books:
         # They are about styles and extensions, of which none is read.
         warnings.filterwarnings("ignore", module="openpyxl")
-        with contextlib.closing(_workbook(content)) as book:
-            sheets = {each.title: each for each in book.worksheets}
-            if sheet is not None and sheet not in sheets:
+        has_formulas, calculated = _survey(content)
+        values = books.enter_context(_workbook(content, formulas=False))
+        # openpyxl gives a cell's formula or its saved value, but never both.
+        formulas = books.enter_context(_workbook(content, formulas=True)) if has_formulas else None
+        sheets = {each.title: each for each in values.worksheets}
+        if sheet is not None:
+            # A workbook cannot have two sheets whose names differ in case only.
+            same = [title for title in sheets if title.casefold() == str(sheet).casefold()]
+            if not same:
                 raise unknown_name("sheet", sheet, sheets)
-            yield [
-                Grid(functools.partial(_sheet_rows, each), sheet=title)
-                for title, each in sheets.items()
-                if title == sheet or (sheet is None and each.sheet_state == "visible")
-            ]
+            sheet = same[0]
+        yield [
+            Grid(
+                functools.partial(_sheet_rows, each, formulas and formulas[title], calculated),
+                sheet=title,
+            )
+            for title, each in sheets.items()
+            if title == sheet or (sheet is None and each.sheet_state == "visible")
+        ]
 
 
 def _decoded(
@@ -166,32 +186,80 @@ def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
         raise GdsocError(f"Row {number} is not valid CSV: {error}. Check its quotes.") from None
 
 
-def _workbook(content: bytes) -> Any:
-    import openpyxl
-
+def _survey(content: bytes) -> tuple[bool, bool]:
+    """Whether a workbook has formulas, and whether the program that wrote it calculates them."""
     with _damage():
-        # The stated sizes can be trusted: `zipfile` never unpacks a member beyond its own.
-        unpacked = sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    if unpacked > MAX_BYTES:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    # The stated sizes can be trusted: `zipfile` never unpacks a member beyond its own.
+    if (unpacked := sum(each.file_size for each in archive.infolist())) > MAX_BYTES:
         raise GdsocError(
             f"It unpacks to {unpacked / 2**20:,.0f} MiB, and the limit is "
             f"{MAX_BYTES / 2**20:,.0f} MiB. Save the sheet as CSV, which is smaller."
         )
+
+    def any_part(word: str, pattern: re.Pattern[bytes]) -> bool:
+        names = (name for name in archive.namelist() if word in name.lower())
+        return any(pattern.search(archive.read(name)) for name in names)
+
+    # Not from openpyxl, which reports `fullCalcOnLoad` as set in a file that leaves it out.
     with _damage():
-        return openpyxl.load_workbook(
-            io.BytesIO(content), read_only=True, data_only=True, keep_links=False
+        return any_part("sheet", _FORMULA), not any_part("workbook", _NOT_CALCULATED)
+
+
+def _workbook(content: bytes, formulas: bool) -> contextlib.closing[Any]:
+    import openpyxl
+
+    with _damage():
+        return contextlib.closing(
+            openpyxl.load_workbook(
+                io.BytesIO(content), read_only=True, data_only=not formulas, keep_links=False
+            )
         )
 
 
-def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    # Some programs state too small a size, which would cut the table short.
-    sheet.reset_dimensions()
+def _sheet_rows(sheet: Any, formulas: Any, calculated: bool) -> Iterator[Row]:
     with _damage():
-        for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
+        for number, (cells, derived) in enumerate(
+            zip(_cells(sheet), _formula_columns(formulas), strict=False), 1
+        ):
             yield (
                 number,
-                ["" if c is None else c.strip() if isinstance(c, str) else c for c in cells],
+                [
+                    Uncomputed() if i in derived and _lacks_value(c, calculated) else _value(c)
+                    for i, c in enumerate(cells, 1)
+                ],
             )
+
+
+def _cells(sheet: Any) -> Iterator[Sequence[Any]]:
+    # Some programs state too small a size, which would cut the table short.
+    sheet.reset_dimensions()
+    return sheet.iter_rows()
+
+
+def _formula_columns(sheet: Any) -> Iterator[Collection[int]]:
+    """For each row, the columns that a formula fills, counting from 1."""
+    from openpyxl.utils import range_boundaries
+
+    if sheet is None:
+        yield from itertools.repeat(())
+    last_rows: dict[int, int] = {}
+    for number, cells in enumerate(_cells(sheet), 1):
+        for cell in (cell for cell in cells if cell.data_type == "f"):
+            # An array formula is written in the first cell of its range only.
+            left, _, right, last = range_boundaries(getattr(cell.value, "ref", cell.coordinate))
+            last_rows |= dict.fromkeys(range(left, right + 1), last)
+        yield {column for column, last in last_rows.items() if last >= number}
+
+
+def _lacks_value(cell: Any, calculated: bool) -> bool:
+    """A writer that cannot calculate stores nothing or 0. A result of "" has the type "str"."""
+    return cell.value is None and cell.data_type != "str" if calculated else not cell.value
+
+
+def _value(cell: Any) -> Any:
+    value = "" if cell.value is None else cell.value
+    return value.strip() if isinstance(value, str) else value
 
 
 @contextlib.contextmanager

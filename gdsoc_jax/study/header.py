@@ -8,14 +8,19 @@ import functools
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from gdsoc_jax.errors import GdsocError, unknown_name
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.study.grids import Grid
+from gdsoc_jax.study.numerals import is_number
 
 _SEARCHED = 100
 _LONGEST = 200
+_PIVOT = (
+    "Pivot it to one row for each batch and one column for each parameter, with a PivotTable or "
+    "pandas' `pivot`."
+)
 _TITLE = re.compile(
     r"(?P<name>.+?)\s*(?:\[\s*(?P<interval>[0-9]+)\s*\])?\s*(?:[(\[](?P<unit>.*)[)\]])?", re.DOTALL
 )
@@ -44,15 +49,10 @@ class Header:
 
 def find_header(grids: Sequence[Grid], process: Process, row: int | None) -> Header:
     """The row, of the sheet or under the delimiter, that names the most parameters."""
-    known = {_folded(name) for name in process.parameters}
-
-    @functools.cache
-    def names_one(title: str) -> bool:
-        parts = _TITLE.fullmatch(title[:_LONGEST])
-        return bool(parts and known & {_folded(title), _folded(parts["name"])})
+    named = functools.cache(functools.partial(_named, process))
 
     def matches(header: Header) -> int:
-        return sum(map(names_one, header.titles))
+        return sum(named(title) is not None for title in header.titles)
 
     found: list[Header] = []
     for grid in grids:
@@ -69,13 +69,48 @@ def find_header(grids: Sequence[Grid], process: Process, row: int | None) -> Hea
         raise GdsocError(
             f"No column {f'in row {row} ' if row else ''}is named after a parameter of "
             f"{process.name} ({', '.join(process.parameters)}). The file starts with "
-            f"{', '.join(map(str, first))[:80]!r}. Put those names in a header row."
+            f"{', '.join(map(str, first))[:80]!r}. Put those names in a header row, and "
+            "pivot a table in long format so that each batch has one row."
         )
     if len(sheets := [header.grid.sheet for header in found if header.grid.sheet]) > 1:
         raise GdsocError(
             f"Sheets {', '.join(map(repr, sheets))} all name parameters. Choose one with `sheet`."
         )
-    return max(found, key=lambda header: (matches(header), len(header.titles)))
+    header = max(found, key=lambda header: (matches(header), len(header.titles)))
+    _refuse_long_format(header, process)
+    return header
+
+
+def _named(process: Process, title: str) -> str | None:
+    """The parameter that this text names, in any of the spellings of a title."""
+    parts = _TITLE.fullmatch(title[:_LONGEST])
+    spellings = (_folded(title), _folded(parts["name"])) if parts else ()
+    return next((name for name in process.parameters if _folded(name) in spellings), None)
+
+
+def _columns_below(header: Header) -> Mapping[int, list[object]]:
+    """The filled cells of each column, in the first rows under the header."""
+    columns = collections.defaultdict(list)
+    below = (cells for number, cells in header.grid.rows() if number > header.row)
+    for cells in itertools.islice(below, _SEARCHED):
+        for index, cell in enumerate(cells):
+            if cell != "":
+                columns[index].append(cell)
+    return columns
+
+
+def _refuse_long_format(header: Header, process: Process) -> None:
+    """What looks like a header may be the first result of a table with a row for each."""
+    below = _columns_below(header)
+    for index, title in enumerate(header.titles):
+        cells = below.get(index, [])
+        if not _named(process, title) or any(map(is_number, cells)):
+            continue
+        if any(map(is_number, header.titles)) or any(_named(process, str(c)) for c in cells):
+            raise GdsocError(
+                f"From row {header.row}, column {index + 1} has the names of parameters, as in "
+                f"long format or a transposed table. {_PIVOT}"
+            )
 
 
 def _candidates(grid: Grid, row: int | None) -> list[Header]:
@@ -91,11 +126,19 @@ def _candidates(grid: Grid, row: int | None) -> list[Header]:
     return found
 
 
+def ignored_titles(header: Header, ignore: Collection[str]) -> set[str]:
+    """The titles that `ignore` names, in any letter case. An exact spelling comes first."""
+    titles = set()
+    for name in ignore:
+        alike = {title for title in header.titles if _folded(title) == _folded(str(name))}
+        if not alike:
+            raise unknown_name("column in `ignore`:", name, filter(None, header.titles))
+        titles |= {name} & alike or alike
+    return titles
+
+
 def columns_of(header: Header, process: Process, ignore: Collection[str]) -> list[Column]:
     """The columns that hold parameters, in the process's order and then by interval."""
-    for title in ignore:
-        if title not in header.titles:
-            raise unknown_name("column in `ignore`:", title, filter(None, header.titles))
     groups = collections.defaultdict(list)
     for index, title in enumerate(header.titles):
         if title not in ignore and (column := _column(index, title, process)):
@@ -117,7 +160,7 @@ def ignored_columns(
     ignore: Collection[str],
     filled: Collection[int],
 ) -> list[str]:
-    """The warning about the other columns, if any has a title or is among the `filled`."""
+    """The warnings about the other columns, if any has a title or is among the `filled`."""
     used = {column.index for column in columns}
     held = {column.parameter for column in columns}
     nominal = {_folded(name): name for name in process.parameters if name not in held}
@@ -132,7 +175,15 @@ def ignored_columns(
     if not names:
         return []
     rest = f" These stay nominal: {', '.join(nominal.values())}." if nominal else ""
-    return [f"Ignored columns, which are not parameters: {', '.join(names)}.{rest}"]
+    doubts = [f"Ignored columns, which are not parameters: {', '.join(names)}.{rest}"]
+    for index, cells in _columns_below(header).items():
+        listed = (_named(process, str(cell)) for cell in cells if index not in used)
+        if unread := [name for name in dict.fromkeys(listed) if name and name not in held]:
+            doubts.append(
+                f"Column {index + 1} names {', '.join(unread)}, as in long format, and those "
+                f"results were not read. {_PIVOT}"
+            )
+    return doubts
 
 
 def _column(index: int, title: str, process: Process) -> Column | None:

@@ -10,9 +10,11 @@ import numpy as np
 from gdsoc_jax.errors import GdsocError, warn, whole_number
 from gdsoc_jax.model.process import Process, require_process
 from gdsoc_jax.model.scenarios import Scenarios, as_scenarios
-from gdsoc_jax.study.body import Body
+from gdsoc_jax.model.units import same_unit
+from gdsoc_jax.study.body import Body, about_rows
 from gdsoc_jax.study.grids import open_grids, read_table_file
-from gdsoc_jax.study.header import Column, columns_of, find_header, ignored_columns
+from gdsoc_jax.study.header import Column, columns_of, find_header, ignored_columns, ignored_titles
+from gdsoc_jax.study.odd_values import far_outside, missing_codes
 
 _FAR = 30.0
 
@@ -50,15 +52,19 @@ def read_scenarios(
         with open_grids(content, process.parameters, sheet, encoding, delimiter) as grids:
             header = find_header(grids, process, header_row)
             place += f", sheet {header.grid.sheet!r}" if header.grid.sheet else ""
-            columns = columns_of(header, process, ignore)
+            ignored = ignored_titles(header, ignore)
+            columns = columns_of(header, process, ignored)
             body = Body(header, columns, decimal)
-        values = _by_parameter(columns, body.values())
+            doubts = ignored_columns(header, columns, process, ignored, body.filled)
+        table = body.values()
     except GdsocError as error:
         raise GdsocError(f"{place}: {error}") from None
-    doubts = [
-        *ignored_columns(header, columns, process, ignore, body.filled),
+    values = _by_parameter(columns, table)
+    doubts += [
         *body.warnings,
-        *_doubts(process, columns, values),
+        *_unit_doubts(process, body),
+        *_doubts(process, values),
+        *_odd_rows(process, body, table),
     ]
     if header.grid.code_page and not "".join(process.parameters).isascii():
         doubts.append(
@@ -80,20 +86,51 @@ def _by_parameter(columns: Sequence[Column], table: np.ndarray) -> dict[str, np.
     }
 
 
-def _doubts(
-    process: Process, columns: Sequence[Column], values: Mapping[str, np.ndarray]
-) -> list[str]:
-    """Signs of other units, or of a row that is no batch."""
+def _unit_doubts(process: Process, body: Body) -> list[str]:
+    """Compare the units in the titles, and in a row of units, with the model's."""
+    stated = [*((c, c.unit) for c in body.columns if c.unit), *body.units.items()]
+    other, unknown = {}, {}
+    for column, unit in stated:
+        name = column.parameter
+        if name not in process.units:
+            unknown[name] = f"{name} in {unit}"
+        elif not same_unit(unit, process.units[name]):
+            other[name] = f"{name!r} is in {unit} here, and in {process.units[name]} in the model"
     doubts = []
-    units = {
-        column.parameter: repr(column.title)
-        for column in columns
-        if column.unit and column.unit != process.units.get(column.parameter)
-    }
-    if units:
+    if body.units and (other or unknown):
+        doubts.append(f"Row {body.units_row} was taken for units, and left out.")
+    if other:
+        doubts.append(f"{'; '.join(other.values())}. Nothing is converted: convert the table.")
+    if unknown:
         doubts.append(
-            f"Nothing is converted, so {', '.join(units.values())} must be in the model's units."
+            f"Nothing is converted, so the model must have {', '.join(unknown.values())}. State "
+            "its `units` to have this checked."
         )
+    return doubts
+
+
+def _odd_rows(process: Process, body: Body, table: np.ndarray) -> list[str]:
+    coded, far = np.zeros((2, *table.shape), bool)
+    for index, column in enumerate(body.columns):
+        coded[:, index] = missing_codes(table[:, index], process.parameters[column.parameter])
+        real = ~coded[:, index]
+        far[real, index] = far_outside(table[real, index])
+    texts = (
+        "has what looks like a code for a missing value, and was kept. Fill in the value, or "
+        "delete the row.",
+        "is far outside the other rows, and was kept. Check it, and delete it if it is no batch.",
+    )
+    doubts = []
+    for odd, text in zip((coded, far), texts, strict=True):
+        firsts = [(row, odd[row].argmax()) for row in np.flatnonzero(odd.any(1))]
+        rows = [(body.rows[r], f"{body.columns[c].title} = {table[r, c]:.12g}") for r, c in firsts]
+        doubts += [about_rows(rows, text)] if rows else []
+    return doubts
+
+
+def _doubts(process: Process, values: Mapping[str, np.ndarray]) -> list[str]:
+    """Signs of other units, or of a total with no label."""
+    doubts = []
     for name, column in values.items():
         typical, nominal = float(np.median(np.abs(column))), abs(process.parameters[name])
         if typical and nominal and not 1 / _FAR < typical / nominal < _FAR:

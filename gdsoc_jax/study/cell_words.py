@@ -1,0 +1,67 @@
+"""What the words in a table's cells mean: the label of a row, a unit, or a result with no value."""
+
+import re
+import unicodedata
+
+
+def _any_of(*patterns: str) -> re.Pattern[str]:
+    return re.compile("|".join(patterns), re.IGNORECASE)
+
+
+_STATISTIC = _any_of(
+    "(sub)?totals?|sum|mean|geomean|average|avg|median|count|range|var|variance|iqr|skewness",
+    "r?sd|std?|st(d|andard)?dev(iation|p)?|dev|deviation|sigma|σ|cv|variation|sem?|stderr|error|ci",
+    "[cp]pk|cp|percentile|quartile|summe|gesamt|mittelwert|mw|anzahl|standardabweichung|stabw",
+    "moyenne|somme|écart|promedio|suma|desviación",
+)
+_SPECIFICATION = _any_of(
+    "[lu][scwa]l|specs?|specifications?|targets?|limits?|tolerances?|setpoint|criteri(a|on)",
+    "[lu]?lo[dq]|mdl|[uo](sg|eg|gw|tg)|soll(wert)?|ziel(wert)?|spezifikation|grenze|grenzwert",
+    "(ober|unter)grenze|toleranz|cible|limite|objetivo",
+)
+_EXTREME = _any_of("(min|max)(imum)?|lower|upper|lowest|highest")
+_QUALIFIER = _any_of(
+    "grand|overall|standard|rel|relative|coeff?|coefficient|of|value|values|batch|batches|all|n",
+    "low|high|lo|hi|control|action|alert|warning|release|acceptance|detection|type|untere|obere",
+)
+# As in "Mean (n=4)", "mean + 3 SD" and "95 % CI". Any other digit makes it the name of a batch.
+_ASIDE = _any_of(r"[(\[].*[)\]]", r"[=+±]\s*\d+", r"\d+\s*(?=%|σ|sd\b|sigma\b)")
+
+_CENSORED = _any_of(
+    r"[<>≤≥≦≧].*",
+    r"(nmt|nlt|lt|gt|less|more|below|above|under|over)\b.+",
+    "bdl|bql|blo?[dq]|lo[dq]",
+)
+_NO_RESULT = _any_of(
+    r"n[./ ]?[adtrn]\.?|n\.[bm]\.?|nan|null|none|nil|[-+]?inf.*|tbd|oos|tntc|true|false|#.*|\?+",
+    r"(not?|nicht)\s.*|missing|pending|invalid|failed|error|traces?|absent|unknown|cancell?ed",
+)
+# "1/h" and "10^6 cells/ml" are units. "0.06 g/l" and "~5" are results.
+_WITH_NUMBER = re.compile(r"(?!1\s*/|10\s*[\^⁰-⁹¹²³])[-+~≈(]*\s*[.,]?\d.*|.*\d[.,]\d.*")
+
+
+def summary_kind(label: str) -> str | None:
+    """What a row with this label holds, if not a batch: "specification", "statistic", "extreme"."""
+    words = re.findall(r"[^\W_]+", _ASIDE.sub(" ", label))
+    kinds = {"specification": _SPECIFICATION, "statistic": _STATISTIC, "extreme": _EXTREME}
+    if not all(any(p.fullmatch(word) for p in (*kinds.values(), _QUALIFIER)) for word in words):
+        return None
+    return next((kind for kind, p in kinds.items() if any(map(p.fullmatch, words))), None)
+
+
+def is_censored(cell: object) -> bool:
+    """A result that is only known to lie beyond a limit, such as "<0.01"."""
+    return bool(_CENSORED.fullmatch(_plain(cell)))
+
+
+def stands_for_a_result(cell: object) -> bool:
+    """Text where a lab had no number to give, such as "<0.01", "n.d." or "pending"."""
+    return is_censored(cell) or bool(_NO_RESULT.fullmatch(_plain(cell)))
+
+
+def could_be_a_unit(cell: object) -> bool:
+    return isinstance(cell, str) and not (stands_for_a_result(cell) or _WITH_NUMBER.fullmatch(cell))
+
+
+def _plain(cell: object) -> str:
+    return unicodedata.normalize("NFKC", str(cell)).strip("'\"()[] ")

@@ -1,0 +1,51 @@
+"""Values in a column that are probably no measurement: codes for "missing", and far outliers."""
+
+import re
+
+import numpy as np
+
+_CODE = re.compile(r"-1|-?(99+(\.9+|\.25)?|888+|777+|3276[78]|65535|214748364[78])|-10{3,}|.*e\+.*")
+_CODE_FACTOR = 3.0
+_LEAST_GAP = 1.5
+_ODDS = 1000.0
+_LEAST_BULK = 3
+_MOST_FAR = 0.25
+
+
+def missing_codes(values: np.ndarray, nominal: float) -> np.ndarray:
+    """Where the column has a code such as −9999, of another sign or size than its other values."""
+    whole = np.unique(values[(np.abs(values) >= 99) | (values == -1)])
+    coded = np.isin(values, [value for value in whole if _CODE.fullmatch(f"{value:.12g}")])
+    others = np.append(values[~coded], nominal)
+    larger = (np.abs(values) > _CODE_FACTOR * np.abs(others).max()) & (values != -1)
+    return coded & (larger | ((values < 0) & (others > 0).all()))
+
+
+def far_outside(values: np.ndarray) -> np.ndarray:
+    """Where a few values lie far from all the rest, by difference or by ratio."""
+    far = _beyond_a_gap(values, level=float(np.abs(np.median(values))) if len(values) else 0.0)
+    if (values > 0).all() or (values < 0).all():
+        far |= _beyond_a_gap(np.log(np.abs(values)), level=1.0)
+    return far
+
+
+def _beyond_a_gap(values: np.ndarray, level: float) -> np.ndarray:
+    """Grow the bulk from the median outwards, until the next value is several of its widths away.
+
+    k values fall within 1/f of their spread with a chance of about f^(1−k), so a small bulk needs
+    a wider gap. One whose values are all equal has the width `level`.
+    """
+    far, count = np.zeros(len(values), bool), len(values)
+    if count <= _LEAST_BULK:
+        return far
+    order = np.argsort(np.abs(values - np.median(values)), kind="stable")
+    ranked = values[order]
+    sizes = np.arange(max(_LEAST_BULK, count - max(2, int(_MOST_FAR * count))), count)
+    low, high = np.minimum.accumulate(ranked)[sizes - 1], np.maximum.accumulate(ranked)[sizes - 1]
+    factor = np.maximum(_ODDS ** (1 / (sizes - 1)), _LEAST_GAP)
+    with np.errstate(over="ignore"):
+        reach = np.where(high > low, factor * (high - low), _LEAST_GAP * level or np.inf)
+        apart = np.maximum(ranked[sizes] - high, low - ranked[sizes]) > reach
+    if apart.any():
+        far[order[sizes[apart][0] :]] = True
+    return far
