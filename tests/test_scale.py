@@ -99,6 +99,19 @@ def test_a_version_1_store_opens_without_solving_again(stored, monkeypatch):
         np.testing.assert_allclose(getattr(optima, name), getattr(fresh, name), atol=1e-9)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_kept_stores_open_on_another_processor(version, tmp_path, monkeypatch):
+    store, few = shutil.copytree(DATA / f"store_v{version}", tmp_path / "s"), np.array(FEW["s1"])
+    expected = gd.optimize(linear_quadratic(), FEW).cost
+    monkeypatch.setattr(zarr.Array, "__setitem__", lambda *_: pytest.fail("wrote to the store"))
+    for drawn in (few, np.nextafter(few, 9), few * (1 - 4e-15)):
+        optima = gd.optimize(linear_quadratic(), {"s1": drawn}, store=store)
+        assert optima.cost == pytest.approx(expected)
+    for other in (few + [0, 1e-6, 0], few[::-1], few[:2]):
+        with pytest.raises(gd.GdsocError, match="other scenarios"):
+            gd.optimize(linear_quadratic(), {"s1": other}, store=store)
+
+
 def edit(store, **attributes):
     content = json.loads((store / "zarr.json").read_text())
     content["attributes"].update(attributes)
@@ -116,8 +129,8 @@ def test_a_store_of_anything_else_is_refused(stored, tmp_path):
             gd.optimize(other, FEW, store=stored)
     with pytest.raises(gd.GdsocError, match="no zarr.json"):
         gd.optimize(process, FEW, store=tmp_path)
-    edit(stored, version=2)
-    with pytest.raises(gd.GdsocError, match="version 2.*Upgrade"):
+    edit(stored, version=3)
+    with pytest.raises(gd.GdsocError, match="version 3.*Upgrade"):
         gd.optimize(process, FEW, store=stored)
 
 

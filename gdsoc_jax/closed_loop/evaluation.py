@@ -14,12 +14,15 @@ from gdsoc_jax.errors import GdsocError, warn, whole_number
 from gdsoc_jax.laws.law import Law, PredictedLoss, require_law
 from gdsoc_jax.laws.prediction import mean_loss
 from gdsoc_jax.laws.samples import samples_of
+from gdsoc_jax.model.tracing import calls_out
 from gdsoc_jax.optimum.diagnose import where_it_fails
 from gdsoc_jax.optimum.nominal import in_user_units
 from gdsoc_jax.optimum.optima import Optima, require_optima
 from gdsoc_jax.optimum.rollout import Rollout
+from gdsoc_jax.optimum.store_identity import reproduces
 from gdsoc_jax.runtime.capacity import require_memory
 from gdsoc_jax.runtime.progress import task
+from gdsoc_jax.runtime.rounding import same_up_to_rounding
 from gdsoc_jax.summary import Summarised, Table
 
 
@@ -126,7 +129,8 @@ class Evaluation(Summarised):
         """This loss less `other`'s, paired batch by batch: sharper than two intervals."""
         ours, theirs = self.optima.scenarios, other.optima.scenarios
         same = ours is theirs or (
-            ours.keys() == theirs.keys() and all(np.array_equal(ours[n], theirs[n]) for n in ours)
+            ours.keys() == theirs.keys()
+            and all(same_up_to_rounding(ours[name], theirs[name]) for name in ours)
         )
         if not same or (self.seed, self.loss.shape) != (other.seed, other.loss.shape):
             raise GdsocError(
@@ -217,6 +221,7 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
         f"The results of {total:,} batches",
         "Use fewer `repeats`.",
     )
+    _require_unchanged_callbacks(optima)
     loop, clipped, first_failure = Loop.of(model, law), 0, ""
     cost, worst = np.empty(total), np.empty((len(model.limits), total))
     block = GROUP * int(
@@ -248,6 +253,20 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
     result = dataclasses.replace(result, warnings=_doubts(result, first_failure))
     warn(result.warnings)
     return result
+
+
+def _require_unchanged_callbacks(optima: Optima) -> None:
+    """Constants were copied with the model, but a callback answers as it does now."""
+    if not calls_out(optima._nominal.model.digest):
+        return
+    for rows, columns in optima._blocks("inputs", "cost", "measurements"):
+        solved, table = optima.converged[rows], optima.scenarios.take(rows).table(optima.process)
+        parts = (part[solved] for part in (table, *columns))
+        if solved.any() and not reproduces(optima._nominal, *parts):
+            raise GdsocError(
+                "A callback in the model gives other values than it did for these optima, so no "
+                "loss can be taken against them. Call `optimize` again."
+            )
 
 
 def _simulate(

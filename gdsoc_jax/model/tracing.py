@@ -2,7 +2,9 @@
 
 import dataclasses
 import hashlib
+import re
 import traceback
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,8 +14,11 @@ import numpy as np
 from jax.extend import core
 
 from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.model.constants import with_own_constants
 
 _KINDS = {"x": "state", "u": "input", "p": "parameter"}
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_OPAQUE, _ONLY_THIS_TRACE = "opaque", "@"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,6 +28,7 @@ class Equations:
     role: str
     names: tuple[str, ...]
     jaxpr: core.ClosedJaxpr
+    serial: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self, t: Any, x: Sequence[Any], u: Sequence[Any], p: Sequence[Any]) -> list[Any]:
         time = jnp.asarray(t).astype(self.jaxpr.in_avals[0].dtype)
@@ -38,8 +44,12 @@ class Equations:
 
 
 def digest(functions: Sequence[Equations]) -> str:
-    """A hash of what these functions compute, constants included, however they were captured."""
-    hasher = hashlib.sha256()
+    """A hash of what these functions compute, constants included, however they were captured.
+
+    What a callback computes cannot be read, and can change at any time. So the digest of functions
+    that have one belongs to their trace alone, and nothing is reused from another.
+    """
+    hasher, serials = hashlib.sha256(), []
     for function in functions:
         parts = list(_contents(function.jaxpr))
         if any(part.startswith("custom_") for part in parts):
@@ -50,7 +60,22 @@ def digest(functions: Sequence[Equations]) -> str:
             point = (0.0,) * (len(function.jaxpr.in_avals) - 1)
             parts += _contents(jax.make_jaxpr(jax.jacfwd(values))(point))
         hasher.update(repr(parts).encode())
-    return hasher.hexdigest()
+        serials += [function.serial] * (_OPAQUE in parts)
+    return _ONLY_THIS_TRACE.join([hasher.hexdigest(), *serials])
+
+
+def calls_out(digested: str) -> bool:
+    """Whether the functions with this digest have a callback."""
+    return _ONLY_THIS_TRACE in digested
+
+
+def lasting_part(digested: str) -> str:
+    """The part of a digest that is the same in every trace: all but what callbacks compute."""
+    return digested.partition(_ONLY_THIS_TRACE)[0]
+
+
+class _Callback:
+    """Stands for any callback: the text of one says nothing of what it does."""
 
 
 def _contents(value: Any) -> Iterator[str]:
@@ -74,9 +99,9 @@ def _contents(value: Any) -> Iterator[str]:
             yield equation.primitive.name
             rules = equation.primitive.name.startswith("custom_")
             settings = [
-                item
-                for item in sorted(equation.params.items())
-                if not (rules and "_fun" in item[0])
+                (name, _Callback if name == "callback" else setting)
+                for name, setting in sorted(equation.params.items())
+                if not (rules and "_fun" in name)
             ]
             yield from _contents((named(equation.invars), named(equation.outvars), settings))
         yield from _contents(named(value.outvars))
@@ -87,7 +112,8 @@ def _contents(value: Any) -> Iterator[str]:
     elif isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
     else:
-        yield repr(value)
+        text = repr(value)
+        yield _OPAQUE if value is _Callback or _ADDRESS.search(text) else text
 
 
 class _Named(dict[str, Any]):
@@ -151,7 +177,7 @@ def trace(
         raise
     except Exception as error:
         raise _explain(role, signature, error) from error
-    return Equations(role, tuple(found), jaxpr)
+    return Equations(role, tuple(found), with_own_constants(jaxpr))
 
 
 def _outputs(role: str, result: Any, returns: str | Sequence[str]) -> dict[str, Any]:

@@ -6,7 +6,6 @@ meets a full disk loses only the block that it was writing. Each chunk carries a
 
 import contextlib
 import dataclasses
-import hashlib
 import os
 import shutil
 import uuid
@@ -21,11 +20,21 @@ import zarr
 from zarr.codecs import Crc32cCodec
 
 from gdsoc_jax.errors import GdsocError
-from gdsoc_jax.model.tracing import digest, trace
+from gdsoc_jax.model.process import Process
+from gdsoc_jax.model.tracing import calls_out
 from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.store_identity import (
+    identity_of,
+    is_beaten,
+    other_model,
+    reproduces,
+    same_probes,
+)
+from gdsoc_jax.runtime.rounding import same_up_to_rounding
 
 FORMAT = "gdsoc-jax optima"
-VERSION = 1
+VERSION = 2
+_SCENARIOS = "scenarios"
 _CHECKSUM_BYTES = 4
 
 Layout = Mapping[str, tuple[tuple[int, ...], type]]
@@ -45,7 +54,8 @@ class _Column:
     def __getitem__(self, rows: Any) -> np.ndarray:
         block = self.array.chunks[0]
         span = range(self.shape[0])[rows if isinstance(rows, slice) else slice(rows, rows + 1)]
-        for start in range(span.start - span.start % block, span.stop, block):
+        starts = range(span.start - span.start % block, span.stop, block)
+        for start in starts:
             # Zarr reads a missing chunk as zeros.
             if not self.has(start):
                 raise GdsocError(
@@ -55,10 +65,18 @@ class _Column:
         try:
             return self.array[rows]
         except (ValueError, OSError) as error:
+            start = next((start for start in starts if not self._is_sound(start)), starts[0])
             raise GdsocError(
-                f"The store is damaged in {self.folder} ({error}). Delete that column's folder `c` "
-                "and call `optimize` again to remake it."
+                f"The store is damaged in {self.file(start)} ({error}). Restore that file from a "
+                "copy, or move it away and call `optimize` again, which remakes only its block."
             ) from error
+
+    def _is_sound(self, start: int) -> bool:
+        try:
+            self.array[start]
+        except (ValueError, OSError):
+            return False
+        return True
 
     def file(self, start: int) -> Path:
         index = (start // self.array.chunks[0], *[0] * (len(self.shape) - 1))
@@ -88,7 +106,7 @@ class Store:
         ]
 
     def write(self, start: int, values: Mapping[str, np.ndarray]) -> None:
-        if jax.process_index() > 0:
+        if not _is_writer():
             return
         try:
             for name, column in self._stored.items():
@@ -110,23 +128,45 @@ class Store:
         }
 
 
+@dataclasses.dataclass(frozen=True)
+class _Study:
+    """What a store is asked to hold."""
+
+    nominal: Nominal
+    table: np.ndarray
+    identity: dict[str, Any]
+
+
 @contextlib.contextmanager
 def open_store(
-    where: str | os.PathLike[str], nominal: Nominal, table: np.ndarray, layout: Layout, block: int
+    where: str | os.PathLike[str],
+    process: Process,
+    nominal: Nominal,
+    table: np.ndarray,
+    layout: Layout,
+    block: int,
 ) -> Iterator[Store]:
     """Make or reopen the store of this model and these scenarios. Only the first process writes."""
-    path, identity = Path(where).absolute(), _identity(nominal, table)
+    # A link stays a link: the store is made where it points.
+    path = Path(os.path.realpath(where))
+    study, writer = _Study(nominal, table, identity_of(process, nominal, table)), _is_writer()
     with contextlib.ExitStack() as stack:
         try:
-            if jax.process_index() == 0 and not (
-                path.exists() and (path.is_file() or any(path.iterdir()))
-            ):
-                _create(path, identity, layout, block)
+            if writer and not (path.exists() and (path.is_file() or any(path.iterdir()))):
+                _create(path, study, layout, block)
             _together("created")
-            store = _open(path, identity, layout)
-            if jax.process_index() == 0 and (missing := store.missing()):
+            group, store = _open(path, study, layout)
+            doubtful = _unconfirmed(group, store, study)
+            _together("opened")
+            if writer and (missing := {*store.missing(), *doubtful}):
                 stack.enter_context(filelock.FileLock(path / "lock", timeout=0))
                 _require_room(store, len(missing))
+                for start in doubtful:
+                    store.columns["outcome"].file(start).unlink()
+                if group.attrs["version"] == 1:
+                    # Or its hash would stand for rows that were solved for other scenarios.
+                    _record(group, study, store.block)
+            _together("prepared")
         except filelock.Timeout:
             raise GdsocError(
                 f"Another run is writing to the store {path}. Wait for it, or use another path."
@@ -140,15 +180,12 @@ def open_store(
         _together("written")
 
 
-def _create(path: Path, identity: dict[str, Any], layout: Layout, block: int) -> None:
-    draft, count = path.with_name(f".{uuid.uuid4().hex}.partial"), identity["count"]
+def _create(path: Path, study: _Study, layout: Layout, block: int) -> None:
+    draft, count = path.with_name(f".{uuid.uuid4().hex}.partial"), len(study.table)
     block = min(block, count)
     try:
-        group = zarr.open_group(
-            draft,
-            mode="w-",
-            attributes={"format": FORMAT, "version": VERSION, "block": block, **identity},
-        )
+        group = zarr.open_group(draft, mode="w-")
+        _record(group, study, block)
         for name, (shape, kind) in layout.items():
             if all(shape):
                 group.create_array(
@@ -165,8 +202,20 @@ def _create(path: Path, identity: dict[str, Any], layout: Layout, block: int) ->
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _open(path: Path, identity: dict[str, Any], layout: Layout) -> Store:
-    remedy = "Give a new or empty folder, or delete this one if you no longer need it."
+def _record(group: Any, study: _Study, block: int) -> None:
+    """Write down what the store is for. The attributes come last, and in one step."""
+    group.create_array(
+        _SCENARIOS,
+        data=study.table,
+        chunks=(block, *(max(size, 1) for size in study.table.shape[1:])),
+        compressors=[Crc32cCodec()],
+        overwrite=True,
+    )
+    group.attrs.put({"format": FORMAT, "version": VERSION, "block": block, **study.identity})
+
+
+def _open(path: Path, study: _Study, layout: Layout) -> tuple[Any, Store]:
+    remedy = "Give a new or empty folder."
     try:
         if not (path / "zarr.json").is_file():
             raise ValueError("it has no zarr.json")
@@ -179,7 +228,11 @@ def _open(path: Path, identity: dict[str, Any], layout: Layout) -> Store:
             raise ValueError(
                 f"it has format version {stored['version']}, and this release reads up to {VERSION}"
             )
-        if difference := _difference(stored, identity):
+        remedy = (
+            "It is unchanged. To resume it, use the process, scenarios and seed that made it; for "
+            "a new study, give another folder."
+        )
+        if difference := other_model(stored, study.identity, study.nominal):
             raise ValueError(f"it was made for {difference}")
         columns = {
             name: _Column(group[name], path / name)
@@ -187,63 +240,70 @@ def _open(path: Path, identity: dict[str, Any], layout: Layout) -> Store:
             else np.empty((stored["count"], *shape), kind)
             for name, (shape, kind) in layout.items()
         }
-        return Store(path, stored["block"], columns)
+        store = Store(path, stored["block"], columns)
+        if difference := _other_scenarios(group, study) or _other_results(stored, store, study):
+            raise ValueError(f"it was made for {difference}")
+        return group, store
+    except GdsocError:
+        raise
     except (ValueError, KeyError, TypeError) as error:
         raise GdsocError(
             f"Cannot use {path} as the store of these optima: {error}. {remedy}"
         ) from error
 
 
-def _identity(nominal: Nominal, table: np.ndarray) -> dict[str, Any]:
-    model, signals = nominal.model, nominal.model.signals
-    lower, upper = signals.scaled_bounds
-    shares = np.outer([0.03, 0.1, 0.3, 0.7], 1 + 0.3 * np.sin(np.arange(len(lower))))
-    probe = nominal.on(table[np.linspace(0, len(table) - 1, len(shares)).astype(int)])
-    checked = probe.check(
-        lower + shares * (upper - lower), np.zeros((len(shares), model.limit_rows)), nominal.steps
+def _other_scenarios(group: Any, study: _Study) -> str:
+    """Version 1 holds only a hash, which one other bit changes. There, the results must tell."""
+    stored, now = group.attrs, study.identity
+    blocks = (slice(at, at + stored["block"]) for at in range(0, now["count"], stored["block"]))
+    same = stored["count"] == now["count"] and (
+        stored["scenarios"] == now["scenarios"]
+        or stored["version"] == 1
+        or all(same_up_to_rounding(group[_SCENARIOS][rows], study.table[rows]) for rows in blocks)
     )
-    values = np.column_stack([checked.cost, np.abs(checked.measurements).mean(1), checked.worst])
-    return {
-        "count": len(table),
-        "scenarios": hashlib.sha256(np.ascontiguousarray(table, "<f8").data).hexdigest(),
-        "names": [
-            list(names)
-            for names in (model.parameters, signals.inputs, signals.measurements, model.limits)
-        ],
-        "shape": [
-            model.kind,
-            signals.intervals,
-            signals.duration,
-            model.checks,
-            *signals.lower,
-            *signals.upper,
-        ],
-        "equations": model.digest,
-        "digest_method": jax.__version__
-        + digest(
-            [
-                trace(
-                    "", lambda p: p["a"] * 2, "p", {"x": (), "u": (), "p": ("a",)}, returns="number"
-                )
-            ]
-        ),
-        "probes": np.where(checked.steps[:, None] > 0, values, 0).tolist(),
-    }
+    return "" if same else "other scenarios"
 
 
-def _difference(stored: Mapping[str, Any], now: Mapping[str, Any]) -> str:
-    """Digests of equations change with JAX, so across upgrades the model is known by its values."""
-    if stored["names"] != now["names"] or stored["shape"] != now["shape"]:
-        return "another model, with other names, bounds or horizon"
-    if stored["count"] != now["count"] or stored["scenarios"] != now["scenarios"]:
-        return "other scenarios"
-    edited = (
-        stored["digest_method"] == now["digest_method"] and stored["equations"] != now["equations"]
-    )
-    before, after = np.array(stored["probes"]), np.array(now["probes"])
-    if edited or (np.abs(before - after) > 1e-5 * np.abs(before).max(0) + 1e-300).any():
-        return "another model, with other equations"
+def _other_results(stored: Mapping[str, Any], store: Store, study: _Study) -> str:
+    """What no attribute can show is found by simulating the finished rows."""
+    nominal, first_version = study.nominal, stored["version"] == 1
+    unsure = first_version and stored["scenarios"] != study.identity["scenarios"]
+    opaque = calls_out(nominal.model.digest)
+    other = "other scenarios" if unsure else "another model, with other equations"
+    other += " or callbacks" * opaque
+    if not same_probes(stored, study.identity):
+        return other
+    # Version 1 has no record of the settings, but a better guess shows in the nominal recipe.
+    settings = list(study.identity["settings"]) if first_version else []
+    for start in _finished(store) if unsure or opaque or settings else ():
+        rows = slice(start, start + store.block)
+        cost = store.columns["cost"][rows]
+        if not (solved := np.isfinite(cost)).any():
+            continue
+        table, cost = study.table[rows][solved], cost[solved]
+        if unsure or opaque:
+            inputs, measured = (store.columns[n][rows][solved] for n in ("inputs", "measurements"))
+            if not reproduces(nominal, table, inputs, cost, measured):
+                return other
+        if settings and is_beaten(nominal, table, cost):
+            return f"another `{'` or `'.join(settings)}`, since these give better optima"
     return ""
+
+
+def _unconfirmed(group: Any, store: Store, study: _Study) -> list[int]:
+    """Blocks of version 1 to solve again: a row with no optimum may be one that was corrected."""
+    if group.attrs["version"] > 1 or group.attrs["scenarios"] == study.identity["scenarios"]:
+        return []
+    costs = store.columns["cost"]
+    return [at for at in _finished(store) if np.isnan(costs[at : at + store.block]).any()]
+
+
+def _finished(store: Store) -> list[int]:
+    return sorted({*range(0, store.columns["cost"].shape[0], store.block)} - {*store.missing()})
+
+
+def _is_writer() -> bool:
+    return jax.process_index() == 0
 
 
 def _require_room(store: Store, blocks: int) -> None:

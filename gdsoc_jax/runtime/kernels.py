@@ -23,7 +23,6 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, PartitionSpec
 
-from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.runtime.files import write_atomically
 
 AXIS = "scenario"
@@ -86,28 +85,56 @@ def compiled(
 def _load_or_build(
     key: Any, function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Mesh | None
 ) -> Any:
-    file = None
-    if _folder is not None and jax.device_count() == 1:
-        file = (
-            _folder / f"{hashlib.sha256(repr((key, _installation())).encode()).hexdigest()}.kernel"
-        )
-        # A file that is missing, damaged or unusable here only means compiling again.
+    def build() -> Any:
+        executable = _build(function, arguments, mesh)
+        # Code with callbacks cannot be saved, and a full or read-only folder must not stop a study.
         with contextlib.suppress(Exception):
-            return _load(file)
+            if file := _file_of(key):
+                _save(file, executable)
+        return executable
+
+    # A file that is missing, damaged or unusable here only means compiling again.
+    with contextlib.suppress(Exception):
+        if file := _file_of(key):
+            return _OnTrial(_load(file), build)
+    return build()
+
+
+class _OnTrial:
+    """Loaded code, which is built anew if its first call fails: some faults show only then."""
+
+    def __init__(self, executable: Any, build: Callable[[], Any]) -> None:
+        self._executable = executable
+        self._build: Callable[[], Any] | None = build
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        with self._lock:
+            if build := self._build:
+                try:
+                    result = jax.block_until_ready(self._executable(*arguments))
+                except Exception:
+                    self._executable, self._build = build(), None
+                else:
+                    self._build = None
+                    return result
+        return self._executable(*arguments)
+
+
+def _build(function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Mesh | None) -> Any:
     if mesh is not None:
         split = PartitionSpec(AXIS)
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
     options = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
-    executable = jax.jit(function).lower(*arguments).compile(dict(options))
-    if file is not None:
-        # Code with host callbacks cannot be saved, and a read-only folder must not stop a study.
-        with contextlib.suppress(
-            GdsocError, OSError, ValueError, TypeError, AttributeError, pickle.PickleError
-        ):
-            _save(file, executable)
-    return executable
+    return jax.jit(function).lower(*arguments).compile(dict(options))
+
+
+def _file_of(key: Any) -> Path | None:
+    if _folder is None or jax.device_count() > 1:
+        return None
+    return _folder / f"{hashlib.sha256(repr((key, _installation())).encode()).hexdigest()}.kernel"
 
 
 def _load(file: Path) -> Any:

@@ -1,0 +1,25 @@
+"""Processes of one move, which compile fast and have optima that can be written down."""
+
+import functools
+
+import gdsoc_jax as gd
+
+
+def one_move(cost, **changes):
+    """Measure a, and choose u once, at a cost of `cost(u, a)`."""
+    return gd.BatchProcess(
+        parameters={"a": 1.0},
+        inputs={"u": (0.0, 10.0)},
+        initial_state=lambda p: {"x": 0.0},
+        transition=lambda k, x, u, p: {"x": u["u"]},
+        measure=lambda k, x, p: {"y": p["a"]},
+        terminal_cost=lambda x, p: cost(x["x"], p["a"]),
+        noise={"y": 0.01},
+        intervals=1,
+    ).replace(**changes)
+
+
+@functools.cache
+def aimed():
+    """The best input is 3a, and costs a."""
+    return one_move(lambda u, a: (u - 3 * a) ** 2 + a)
