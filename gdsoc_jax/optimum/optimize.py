@@ -58,7 +58,7 @@ def optimize(
     else:
         from gdsoc_jax.optimum.store import open_store
 
-        with open_store(store, nominal, table, layout, block) as opened:
+        with open_store(store, process, nominal, table, layout, block) as opened:
             optima = Optima(process, given, (), nominal, opened.columns, opened.block)
             _fill(optima, table, opened.missing(), opened)
     optima = dataclasses.replace(optima, warnings=doubts_about(optima))
