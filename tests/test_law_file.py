@@ -8,6 +8,7 @@ import pytest
 
 import gdsoc_jax as gd
 from gdsoc_jax.laws.law import PredictedLoss, RiskCheck
+from gdsoc_jax.model.fingerprints import Fingerprints
 from tests.made_laws import awkward_law, made_law
 
 DATA = Path(__file__).parent / "data"
@@ -24,6 +25,7 @@ def full_law():
     return dataclasses.replace(
         made_law(structure, used=("cB", "cA"), hidden=2),
         scenarios=np.int64(7),
+        seen=(Fingerprints({"k1": 2.0}, (0.1, 1 / 3)),),
         predicted=PredictedLoss(0.1, np.float64(1e-300)),
         history=(1 / 3, 0.1),
         converged=np.False_,
@@ -74,6 +76,13 @@ def test_version_1_files_give_known_commands(kind, expected):
     assert (law.risk is not None and law.risk.met) == (kind == "neural")
 
 
+def test_a_version_2_file_knows_its_design_scenarios():
+    law = gd.load_law(DATA / "law_v2_linear.json")
+    np.testing.assert_allclose([law.command(k, READINGS)[0] for k in range(2)], [0.4, 0.53])
+    lots = gd.Scenarios({"k1": np.array([0.05, 0.06, 0.07]), "V0": np.array([1.0, 1.0, 2.0])}, 3)
+    assert law.seen[0].among(lots).tolist() == [True, False, True]
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
 def test_a_file_that_an_editor_saved_again_opens(encoding, tmp_path):
     text = json.dumps(json.loads(NEURAL.read_text()), ensure_ascii=False, indent=1, sort_keys=True)
@@ -85,7 +94,7 @@ def test_a_file_that_an_editor_saved_again_opens(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 2', "newer.*Upgrade"),
+        ('"version": 1', '"version": 3', "newer.*Upgrade"),
         ('"version": 1', '"version": true', "`version` must be"),
         ('"gdsoc-law"', '"other"', "not a law"),
         ('"method": "neural",', "", "`method` is missing"),

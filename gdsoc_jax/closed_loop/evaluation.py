@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gdsoc_jax.closed_loop.mismatch import other_plant, repeated_scenarios
 from gdsoc_jax.closed_loop.noise import GROUP, standard_noise
 from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr, mean_interval, share_interval
@@ -107,7 +108,10 @@ class Evaluation(Summarised):
     @property
     def violation_intervals(self) -> dict[str, tuple[float, float]]:
         """95 % confidence intervals on `violations`."""
-        return {name: share_interval(~(values <= 0)) for name, values in self.limits.items()}
+        return {
+            name: share_interval(~(values <= 0), nominal=not self.optima.scenarios)
+            for name, values in self.limits.items()
+        }
 
     @property
     def violation_sizes(self) -> dict[str, tuple[float, float]]:
@@ -211,6 +215,7 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
     """Run each scenario of `optima` under `law`, `repeats` times, with noise and clipping.
 
     The plant is the process of `optima`, which may have other equations than the design model.
+    Inputs are clipped to the law's bounds, as its controller does, and then to the plant's.
     The noise depends on the seed and not on the law, so evaluations can be compared in pairs.
     """
     require_law(law, require_optima(optima).process.signals)
@@ -290,7 +295,8 @@ def _explain(optima: Optima, row: int, moves: Any) -> str:
 
 
 def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
-    optima, doubts = result.optima, []
+    law, optima = result.law, result.optima
+    doubts = [*other_plant(law, optima.process), *repeated_scenarios(law.seen, optima.scenarios)]
     if missing := int((~optima.converged).sum()):
         doubts.append(
             f"{missing} of {len(optima)} scenarios have no optimum, so their loss is NaN and is "

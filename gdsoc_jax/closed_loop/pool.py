@@ -35,13 +35,23 @@ class Pool:
 
     def split(self, share: float, seed: int) -> tuple["Pool", "Pool"]:
         """One pool to train on, and one with this share of the scenarios that it never sees."""
-        if self.endless or self.scenarios.count == 1:
-            return self, self
-        order = stream(seed, "split").permutation(self.scenarios.count)
-        cut = max(round(share * len(order)), 1)
-        return Pool(self.process, self.scenarios.take(order[cut:])), Pool(
-            self.process, self.scenarios.take(order[:cut])
-        )
+        training, unseen = self.split_rows(share, seed)
+        return self.take(training), self.take(unseen)
+
+    def split_rows(
+        self, share: float, seed: int, used: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of those two pools. Rows `used` already are held out only if all were."""
+        count = self.scenarios.count
+        if self.endless or count == 1:
+            return np.arange(count), np.arange(count)
+        order, cut = stream(seed, "split").permutation(count), max(round(share * count), 1)
+        if used is not None and not used.all():
+            order, cut = order[np.argsort(used[order], kind="stable")], min(cut, (~used).sum())
+        return order[cut:], order[:cut]
+
+    def take(self, rows: np.ndarray) -> "Pool":
+        return self if self.endless else Pool(self.process, self.scenarios.take(rows))
 
     def shape(self, count: int) -> tuple[int, int]:
         """(scenarios, repeats) for about `count` batches."""

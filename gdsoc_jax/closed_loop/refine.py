@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gdsoc_jax.closed_loop.pool import Pool, stream
-from gdsoc_jax.closed_loop.risk import checked_risk, train_at_risk, with_risk_check
+from gdsoc_jax.closed_loop.risk import HELD_OUT, checked_risk, train_at_risk
+from gdsoc_jax.closed_loop.risk_check import with_risk_check
 from gdsoc_jax.closed_loop.simulate import Loop
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.closed_loop.training import Trainer
@@ -15,12 +16,13 @@ from gdsoc_jax.errors import GdsocError, warn, whole_number
 from gdsoc_jax.laws.law import Law, law_for, require_law
 from gdsoc_jax.laws.space import Space, space_of
 from gdsoc_jax.laws.structure import STRUCTURES, Structure
+from gdsoc_jax.model.fingerprints import also_seen, seen_before
 from gdsoc_jax.model.process import Process, require_process
 from gdsoc_jax.model.scenarios import as_scenarios
 from gdsoc_jax.optimum.nominal import Nominal, nominal_of
 from gdsoc_jax.runtime.capacity import require_memory
 
-_HELD_OUT = 0.15
+_VALIDATION = 0.15
 _CHECKS = 4096
 _PATIENCE = 4
 _UNBEATEN = (
@@ -72,6 +74,7 @@ def refine(
         structure=structure,
         method="neural" if hidden else "refined",
         scenarios=given.count,
+        seen=law.seen,
     )
     if risk is None and not nominal.model.limits:
         result = _without_limits(start, nominal, space, Pool(plant, given), hidden, seed)
@@ -80,9 +83,13 @@ def refine(
     else:
         risk = checked_risk(nominal, law.risk.asked if risk is None and law.risk else risk)
         pool = Pool(plant, given, endless=given.redraw is not None)
-        result, costs = train_at_risk(start, nominal, space, pool, risk, hidden, seed)
-        before, costs_before = with_risk_check(
-            dataclasses.replace(law, warnings=()), nominal, pool, risk, seed
+        training, unseen = map(
+            pool.take, pool.split_rows(HELD_OUT, seed, used=seen_before(law.seen, given))
+        )
+        trained = train_at_risk(start, nominal, space, training, unseen, risk, hidden, seed)
+        (result, costs), (before, costs_before) = (
+            with_risk_check(each, nominal, unseen, risk, seed, candidates=2)
+            for each in (trained, dataclasses.replace(law, warnings=()))
         )
         assert before.risk is not None and result.risk is not None
         if before.risk.met and not (result.risk.met and _gain(costs_before, costs) > 0):
@@ -95,7 +102,7 @@ def _without_limits(
     start: Law, nominal: Nominal, space: Space, pool: Pool, hidden: int, seed: int
 ) -> Law | None:
     random = stream(seed, "training")
-    training, unseen = pool.split(_HELD_OUT, seed)
+    training, unseen = pool.split(_VALIDATION, seed)
 
     def costs_of(law: Law) -> np.ndarray:
         return unseen.outcomes(Loop.of(nominal.model, law), nominal, _CHECKS, seed)[0]
@@ -122,7 +129,8 @@ def _without_limits(
             "where."
         )
     best.H.flags.writeable = False
-    return dataclasses.replace(best, history=tuple(history), warnings=tuple(doubts))
+    seen = also_seen(start.seen, pool.scenarios)
+    return dataclasses.replace(best, history=tuple(history), warnings=tuple(doubts), seen=seen)
 
 
 def _gain(before: np.ndarray, after: np.ndarray) -> float:

@@ -8,23 +8,23 @@ import numpy as np
 
 from gdsoc_jax.closed_loop.chance import Chance
 from gdsoc_jax.closed_loop.pool import Pool, stream
+from gdsoc_jax.closed_loop.risk_check import batches_for, with_risk_check
 from gdsoc_jax.closed_loop.simulate import Loop
-from gdsoc_jax.closed_loop.statistics import share_interval
+from gdsoc_jax.closed_loop.subset import optima_in
 from gdsoc_jax.closed_loop.training import Trainer
 from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.laws.gdsoc import Settings
-from gdsoc_jax.laws.law import Law, RiskCheck
+from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.quadratic_design import quadratic_design
 from gdsoc_jax.laws.samples import samples_of
 from gdsoc_jax.laws.space import Space, space_of
 from gdsoc_jax.laws.structure import Structure
+from gdsoc_jax.model.fingerprints import also_seen
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.optima import Optima
 
 DEFAULT_RISK = 0.01
-_HELD_OUT = 0.4
-_EVENTS = 1000
-_MOST_BATCHES = 400_000
+HELD_OUT = 0.4
 
 
 def checked_risk(nominal: Nominal, risk: float | None) -> float:
@@ -51,13 +51,15 @@ def design_at_risk(
     """The method's own design with the limits as stiff springs, then training on the closed loop.
 
     For "gdsoc" all of H is trained. The other methods keep their gains and back off their
-    setpoints.
+    setpoints. The rows that are kept for the check feed none of this.
     """
     nominal, process = optima._nominal, optima.process
     risk, random = checked_risk(nominal, risk), stream(settings.seed, "start")
     pool = Pool(process, optima.scenarios, endless=optima.scenarios.redraw is not None)
+    rows, kept = pool.split_rows(HELD_OUT, settings.seed)
+    optima, training, unseen = optima_in(optima, rows), pool.take(rows), pool.take(kept)
     recipe = quadratic_design(optima, samples_of(optima), structure, "open_loop", (), settings)
-    loop, batches = Loop.of(nominal.model, recipe), pool.draw(2048, random)
+    loop, batches = Loop.of(nominal.model, recipe), training.draw(2048, random)
     run = loop.run(batches, 2 * nominal.steps)
     stiffness = Chance.of(nominal, np.full(len(nominal.model.limits), risk)).stiffness(
         loop, batches, run, 2 * nominal.steps, np.eye(len(recipe.H))
@@ -76,30 +78,29 @@ def design_at_risk(
     if method != "gdsoc":
         space = space.setpoints_about(law.H)
     hopeless = optima._read("broken").mean(0)
-    return train_at_risk(law, nominal, space, pool, risk, 0, settings.seed, hopeless)[0]
+    law = train_at_risk(law, nominal, space, training, unseen, risk, 0, settings.seed, hopeless)
+    return with_risk_check(law, nominal, unseen, risk, settings.seed)[0]
 
 
 def train_at_risk(
     law: Law,
     nominal: Nominal,
     space: Space,
-    pool: Pool,
+    training: Pool,
+    unseen: Pool,
     risk: float,
     hidden: int,
     seed: int,
     hopeless: np.ndarray | float = 0.0,
-) -> tuple[Law, np.ndarray]:
-    """Train, set the back-off on a large sample, and check the risk on batches not used so far.
+) -> Law:
+    """Train, and set the back-off on a large sample. Of `unseen`, only the size is used.
 
-    Also returns the costs of those batches. A limit whose aim is out of reach is given wider ones
-    until it meets one; `hopeless` is the share of scenarios known to be infeasible for each.
+    A limit whose aim is out of reach is given wider ones until it meets one; `hopeless` is the
+    share of scenarios known to be infeasible for each.
     """
-    training, unseen = pool.split(_HELD_OUT, seed)
-    count = _batches_for(risk)
+    count = batches_for(risk)
     # Aim below the risk by the sampling error of setting and checking it, so that it can be shown.
-    margin = 5 / np.sqrt(
-        unseen.shape(count)[0] if unseen.scenarios.count > 1 or unseen.endless else count
-    )
+    margin = 5 / np.sqrt(unseen.shape(count)[0] if unseen.scenarios else count)
     aim = max(((np.sqrt(margin**2 + 4 * risk) - margin) / 2) ** 2, risk / 3)
     aims, attempts = np.full(len(nominal.model.limits), aim), []
     while True:
@@ -123,49 +124,8 @@ def train_at_risk(
         aims = np.where(missed, np.minimum(np.maximum(2.5 * aims, 1.2 * hopeless), 0.5), aims)
     trainer = min(attempts, key=lambda attempt: attempt[0])[1]
     trainer.law.H.flags.writeable = False
-    law, costs = with_risk_check(trainer.law, nominal, pool, risk, seed)
-    return dataclasses.replace(law, predicted=None, history=tuple(trainer.costs)), costs
-
-
-def _batches_for(risk: float) -> int:
-    return int(min(_EVENTS / risk, _MOST_BATCHES))
-
-
-def with_risk_check(
-    law: Law, nominal: Nominal, pool: Pool, risk: float, seed: int
-) -> tuple[Law, np.ndarray]:
-    """The law with its record on the batches that `train_at_risk` holds out, and their costs."""
-    unseen = pool.split(_HELD_OUT, seed)[1]
-    costs, worst = unseen.outcomes(Loop.of(nominal.model, law), nominal, _batches_for(risk), seed)
-    broken = dict(zip(nominal.model.limits, np.moveaxis(~(worst <= 0), -1, 0), strict=True))
-    shares = {name: float(events.mean()) for name, events in broken.items()}
-    intervals = {name: share_interval(events, 0.05) for name, events in broken.items()}
-    check = RiskCheck(
-        risk, costs.size, shares, {name: high for name, (_, high) in intervals.items()}
-    )
-    doubts = []
-    for name, (low, high) in intervals.items():
-        found = f"it was broken in {100 * shares[name]:.3g} % of {costs.size:,} unseen batches"
-        if low > risk or (high > risk and len(costs) * risk >= _EVENTS / 2):
-            doubts.append(
-                f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that "
-                f"training found: {found}. The risk that this law can meet is {100 * high:.3g} %. "
-                "Loosen the limit, narrow the uncertainty, use a richer structure or more "
-                "scenarios, or accept that risk."
-            )
-        elif high > risk:
-            doubts.append(
-                f"There are too few scenarios to show a risk of {100 * risk:g} % for limit "
-                f"{name!r}: {found}, from {len(costs):,} scenarios. The risk that can be shown is "
-                f"{100 * high:.3g} %. Give about {round(50 / risk):,} scenarios, or draw them "
-                "with `sample`, which lets more be drawn."
-            )
-    if failed := int(np.isnan(costs).sum()):
-        doubts.append(
-            f"{failed} of {costs.size:,} unseen batches went NaN, and count as breaking every "
-            "limit."
-        )
-    return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *doubts)), costs
+    seen = law.seen if training.endless else also_seen(law.seen, training.scenarios)
+    return dataclasses.replace(trainer.law, predicted=None, history=tuple(trainer.costs), seen=seen)
 
 
 def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:

@@ -54,12 +54,13 @@ class Loop:
     model: Model
     policy: Policy | _Held
     bounds: np.ndarray
-    """The plant's, in the user's units: (2, n_u)."""
+    """The law's, as the controller clips, within the plant's. In the user's units: (2, n_u)."""
 
     @classmethod
     def of(cls, model: Model, law: Law) -> "Loop":
         policy = _Held(law.H, law.nominal_inputs[0]) if model.kind == "steady" else law._policy
-        return cls(model, policy, np.array([model.signals.lower, model.signals.upper]))
+        ours, plant = law.signals, model.signals
+        return cls(model, policy, np.clip([ours.lower, ours.upper], plant.lower, plant.upper))
 
     def run(self, batches: Batches, steps: int) -> Rollout:
         shared, rows = (

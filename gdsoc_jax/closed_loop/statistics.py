@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_ALMOST = 1 - 1e-12
+
 
 def mean_and_stderr(values: np.ndarray) -> tuple[float, float]:
     """Of the finite entries of (N, repeats). The error comes from the spread between scenarios.
@@ -34,18 +36,44 @@ def mean_interval(values: np.ndarray) -> tuple[float, float]:
     return mean - half, mean + half
 
 
-def share_interval(events: np.ndarray, tail: float = 0.025) -> tuple[float, float]:
-    """Clopper–Pearson bounds on the share of `events` (N, repeats), at the effective sample size.
+def share_interval(
+    events: np.ndarray, tail: float = 0.025, *, nominal: bool = False
+) -> tuple[float, float]:
+    """Bounds on the share of `events` (N, repeats), each wrong with a chance of at most `tail`.
 
-    That size lies between N and N·repeats. With too few events to estimate it, it is N.
+    Repeats sharpen the share of each scenario, but say nothing of the scenarios not drawn. So
+    these are Gaffke's bounds on the mean of N shares, which allow for one more scenario that is as
+    bad as can be. With one repeat they are Clopper–Pearson's. If all scenarios are the `nominal`
+    one, only noise varies, and every batch is a draw of its own.
     """
+    shares = events.ravel().astype(float) if nominal else events.mean(1)
+    return 1 - _upper_bound(1 - shares, tail), _upper_bound(shares, tail)
+
+
+def _upper_bound(shares: np.ndarray, tail: float) -> float:
+    """The upper quantile of the mean of `shares` and a 1, under uniformly random weights."""
+    from scipy.optimize import brentq
     from scipy.special import betaincinv
 
-    share, stderr = mean_and_stderr(events.astype(float))
-    size = float(len(events) if len(events) > 1 else events.size)
-    if stderr > 0 and min(events.any(1).sum(), (~events).any(1).sum()) >= 10:
-        size = float(np.clip(share * (1 - share) / stderr**2, size, events.size))
-    hits = share * size
-    low = betaincinv(hits, size - hits + 1, tail) if share > 0 else 0.0
-    high = betaincinv(hits + 1, size - hits, 1 - tail) if share < 1 else 1.0
-    return float(low), float(high)
+    padded = np.append(shares, 1.0)
+    values, counts = np.unique(padded, return_counts=True)
+    if len(values) == 1:
+        return 1.0
+    if len(values) == 2:
+        return float(values[0] + (1 - values[0]) * betaincinv(counts[1], counts[0], 1 - tail))
+    # The weights are exponential draws over their sum, so the mean is above a bound where the sum
+    # of draw · (value − bound) is positive.
+    least = padded.mean() + padded.std() / np.sqrt(len(padded) + 1) / 4
+    return float(brentq(lambda at: _chance_positive(values - at, counts) - tail, least, _ALMOST))
+
+
+def _chance_positive(gaps: np.ndarray, counts: np.ndarray) -> float:
+    """Of Σ gap · exponential draw, `counts` of each, by the Lugannani–Rice approximation."""
+    from scipy.optimize import brentq
+    from scipy.special import ndtr
+
+    gaps = gaps / gaps.max()
+    saddle = brentq(lambda s: counts @ (gaps / (1 - s * gaps)), 0, _ALMOST, xtol=1e-300)
+    depth = np.sqrt(2 * counts @ np.log1p(-saddle * gaps))
+    width = saddle * np.sqrt(counts @ (gaps / (1 - saddle * gaps)) ** 2)
+    return ndtr(-depth) + np.exp(-(depth**2) / 2) / np.sqrt(2 * np.pi) * (1 / width - 1 / depth)

@@ -16,6 +16,7 @@ from gdsoc_jax.errors import GdsocError, whole_number
 from gdsoc_jax.laws.policy import Network, Policy, command, gains_of
 from gdsoc_jax.laws.structure import Structure
 from gdsoc_jax.laws.wording import describe
+from gdsoc_jax.model.fingerprints import Fingerprints
 from gdsoc_jax.model.process import Process, require_process
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.optimum.nominal import nominal_of
@@ -73,6 +74,8 @@ class Law(Summarised):
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     scenarios: int = 0
     """How many scenarios it was designed on."""
+    seen: tuple[Fingerprints, ...] | None = ()
+    """Which scenarios shaped it. None if it is from a file of version 1, which does not say."""
     predicted: PredictedLoss | None = None
     """On those scenarios."""
     history: tuple[float, ...] = ()

@@ -14,12 +14,13 @@ from gdsoc_jax.laws.law import Law, PredictedLoss, RiskCheck, checked_matrix, re
 from gdsoc_jax.laws.policy import Network, open_columns
 from gdsoc_jax.laws.strict_json import Node, layout, parse
 from gdsoc_jax.laws.structure import Structure
+from gdsoc_jax.model.fingerprints import Fingerprints
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.runtime.capacity import require_memory
 from gdsoc_jax.runtime.files import write_atomically
 
 FORMAT = "gdsoc-law"
-VERSION = 1
+VERSION = 2
 # Spelt out, and not taken from `Law`: a new field there needs a new version here.
 _KEYS = (
     "process_name",
@@ -39,6 +40,7 @@ _KEYS = (
     "H",
     "network",
 )
+_SINCE_VERSION_2 = ("seen",)
 
 
 def save_law(law: Law, path: str | os.PathLike[str]) -> Path:
@@ -97,6 +99,7 @@ def _document(law: Law) -> dict[str, Any]:
         "history": [value if math.isfinite(value) else None for value in law.history],
         "risk": risk and vars(risk) | {"shares": dict(risk.shares), "bounds": dict(risk.bounds)},
         "network": network and network._asdict(),
+        "seen": law.seen and [{"weights": dict(s.weights), "sums": s.sums} for s in law.seen],
     }
 
 
@@ -113,7 +116,8 @@ def _structure_document(structure: Structure) -> dict[str, Any]:
 
 
 def _law(document: Node) -> Law:
-    at = document.fields("format", "version", "package_version", *_KEYS)
+    added = () if document.value.get("version") == 1 else _SINCE_VERSION_2
+    at = document.fields("format", "version", "package_version", *_KEYS, *added)
     at["version"].whole(1, VERSION + 1)
     at["package_version"].text()
     signals = _signals(at["signals"])
@@ -140,6 +144,7 @@ def _law(document: Node) -> Law:
         process_name=at["process_name"].text(),
         units={name: unit.text() for name, unit in at["units"].members().items()},
         scenarios=at["scenarios"].whole(),
+        seen=tuple(map(_fingerprints, at["seen"].items())) if "seen" in given else None,
         predicted=_predicted(at["predicted"]) if "predicted" in given else None,
         history=tuple(math.nan if n.value is None else n.number() for n in at["history"].items()),
         converged=at["converged"].flag(),
@@ -221,6 +226,12 @@ def _sparse(node: Node, shape: tuple[int, int]) -> dict[tuple[int, int], float]:
 
 def _entry(nodes: list[Node], shape: tuple[int, int]) -> tuple[int, int]:
     return nodes[0].whole(0, shape[0]), nodes[1].whole(0, shape[1])
+
+
+def _fingerprints(node: Node) -> Fingerprints:
+    at = node.fields("weights", "sums")
+    weights = {name: weight.number() for name, weight in at["weights"].members().items()}
+    return Fingerprints(weights, tuple(each.number() for each in at["sums"].items()))
 
 
 def _predicted(node: Node) -> PredictedLoss:

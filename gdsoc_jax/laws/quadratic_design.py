@@ -15,6 +15,7 @@ from gdsoc_jax.laws.shortcut import shortcut
 from gdsoc_jax.laws.space import space_of
 from gdsoc_jax.laws.steady import solved_for_inputs, steady_space
 from gdsoc_jax.laws.structure import Structure
+from gdsoc_jax.model.fingerprints import also_seen
 from gdsoc_jax.optimum.optima import Optima
 
 _NOISELESS = "With a noise-free measurement the best gain may be infinite: give each some noise."
@@ -76,6 +77,7 @@ def quadratic_design(
         method=method,
         structure=structure,
         scenarios=samples.count,
+        seen=() if method == "open_loop" else also_seen((), optima.scenarios),
         predicted=predicted,
         history=tuple(fit.history),
         converged=fit.converged,

@@ -19,7 +19,7 @@ def layout(value: Any, indent: str = "") -> str:
     if isinstance(value, dict) and value:
         lines = [f"{deeper}{json.dumps(key)}: {layout(v, deeper)}" for key, v in value.items()]
         return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
-    if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple):
+    if isinstance(value, list | tuple) and value and isinstance(value[0], list | tuple | dict):
         return "[\n" + ",\n".join(deeper + layout(v, deeper) for v in value) + f"\n{indent}]"
     return json.dumps(value, default=lambda scalar: scalar.item())
 

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 import gdsoc_jax as gd
+from gdsoc_jax.closed_loop.mismatch import repeated_scenarios
 from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.model.fingerprints import Fingerprints
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.study.built_in import UNCERTAINTY
 from gdsoc_jax.study.models import Models
@@ -45,7 +47,8 @@ def draw(study: Study, models: Models) -> Draws:
         design, test = _split(study, design, _read(study, study.table, models.plant))
     else:
         test = _sample(study, models.plant, "test", study.test_n or count, models.process)
-    doubts = (*design.warnings, *test.warnings, *_overlap(study, design, test))
+    repeated = repeated_scenarios([Fingerprints.of(design)] if study.table else [], test)
+    doubts = (*design.warnings, *test.warnings, *repeated)
     return Draws(design, test, origin, tuple(dict.fromkeys(doubts)))
 
 
@@ -143,18 +146,3 @@ def _split(
     held = int(np.clip(round(design.count * (study.held_out or _HELD_OUT)), 1, design.count - 1))
     rows = np.random.default_rng(study.seed).permutation(design.count)
     return design.take(np.sort(rows[held:])), test.take(np.sort(rows[:held]))
-
-
-def _overlap(study: Study, design: gd.Scenarios, test: gd.Scenarios) -> list[str]:
-    if study.table is None or design.keys() != test.keys():
-        return []
-    seen, tried = (
-        [row.tobytes() for row in np.column_stack([each[name] for name in design])]
-        for each in (design, test)
-    )
-    if not (count := sum(map(set(seen).__contains__, tried))):
-        return []
-    return [
-        f"{count} of {test.count} test scenarios are also design scenarios, so the test may "
-        "flatter the laws. Remove the repeated rows."
-    ]

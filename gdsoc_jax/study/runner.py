@@ -20,13 +20,21 @@ from gdsoc_jax.study.text import respelt
 
 Say = Callable[[str], None]
 
+_UNRECORDED = (
+    "Its file, of version 1, does not record its design scenarios. If they came from this table "
+    "under another seed, most test scenarios were design scenarios. Keep that seed, or give a "
+    "`test_table`."
+)
+
 
 def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None) -> Results:
     """Design the study's laws and evaluate them, or evaluate the `given` ones in their place."""
     with open_run(study, say, designs=given is None) as run:
         models, doubts = run.models, run.doubts
-        for law in (given or {}).values():
+        for name, law in (given or {}).items():
             law.signals.require_match(models.plant.signals)
+            if law.seen is None and study.table and not study.test_table:
+                doubts.add(name, [_UNRECORDED])
         design, test = run.design, run.test
         wanted = {} if given else run.wanted()
         # The fair baseline for a saved law is the recipe at that law's risk.

@@ -1,0 +1,67 @@
+"""One number for each scenario, by which it is known again on any machine."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from gdsoc_jax.model.scenarios import Scenarios
+from gdsoc_jax.runtime.rounding import ROUNDING
+
+MOST_KEPT = 10_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Fingerprints:
+    """Weighted sums of the parameters. Unlike hashes, they can be compared up to rounding."""
+
+    weights: Mapping[str, float]
+    sums: tuple[float, ...]
+    """Of the first `MOST_KEPT` scenarios."""
+
+    @classmethod
+    def of(cls, scenarios: Scenarios) -> "Fingerprints":
+        kept = scenarios.take(slice(MOST_KEPT))
+        weights = {
+            name: float(share / (np.abs(values).mean() or 1))
+            for share, (name, values) in zip(_unrelated(len(kept)), kept.items(), strict=True)
+        }
+        return cls(weights, tuple(_terms(weights, kept).sum(0).tolist()))
+
+    def among(self, scenarios: Scenarios) -> np.ndarray:
+        """Whether each of `scenarios` is one of ours, (N,)."""
+        if not self.weights or not self.weights.keys() <= scenarios.keys():
+            return np.zeros(scenarios.count, bool)
+        terms, known = _terms(self.weights, scenarios), np.sort(self.sums)
+        sums, slack = terms.sum(0), ROUNDING * np.maximum(np.abs(terms), 1).sum(0)
+        return known.searchsorted(sums - slack) < known.searchsorted(sums + slack, "right")
+
+
+def seen_before(seen: Iterable[Fingerprints] | None, scenarios: Scenarios) -> np.ndarray:
+    """Whether each of `scenarios` is in any of these sets, (N,)."""
+    found = np.zeros(scenarios.count, bool)
+    for each in seen or ():
+        found |= each.among(scenarios)
+    return found
+
+
+def also_seen(
+    seen: tuple[Fingerprints, ...] | None, scenarios: Scenarios
+) -> tuple[Fingerprints, ...]:
+    """These sets, and `scenarios` too unless they are in them already, or only nominal."""
+    if not scenarios or seen_before(seen, scenarios.take(slice(MOST_KEPT))).all():
+        return seen or ()
+    return (*(seen or ()), Fingerprints.of(scenarios))
+
+
+def _terms(weights: Mapping[str, float], scenarios: Scenarios) -> np.ndarray:
+    terms = np.empty((len(weights), scenarios.count))
+    for index, (name, weight) in enumerate(weights.items()):
+        values = scenarios[name].reshape(scenarios.count, -1)
+        terms[index] = weight * np.average(values, axis=1, weights=_unrelated(values.shape[1]))
+    return terms
+
+
+def _unrelated(count: int) -> np.ndarray:
+    """Weights near 1 with no simple ratios, so that the points of a grid get distinct sums."""
+    return 1 + np.sin(np.arange(1, count + 1) ** 2) / 2
