@@ -53,7 +53,7 @@ def test_the_c_file_matches_the_controller(law, tmp_path):
     subprocess.run(
         [COMPILER, *STRICT, "-shared", "-fPIC", source, "-o", library, *libraries], check=True
     )
-    assert ("math.h" in source.read_text("ascii")) == bool(law.hidden)
+    assert ("math.h" in source.read_text("utf-8")) == bool(law.hidden)
     c, state = ctypes.CDLL(str(library)), np.full(2 + law.nominal_measurements.size, np.nan)
     for readings in batches(law):
         c.law_reset(state.ctypes)
@@ -92,8 +92,17 @@ def test_two_laws_link_into_one_program(tmp_path):
     program = tmp_path / "main"
     subprocess.run([COMPILER, *STRICT, tmp_path / "main.c", *sources, "-o", program], check=True)
     assert subprocess.run([program]).returncode == 0
-    unsafe = subprocess.run([COMPILER, "-ffast-math", "-E", sources[0]], capture_output=True)
-    assert unsafe.returncode and b"Compile this file without it" in unsafe.stderr
+    # MSVC defines the second under /fp:fast.
+    for flag in ("-ffast-math", "-D_M_FP_FAST"):
+        unsafe = subprocess.run([COMPILER, flag, "-E", sources[0]], capture_output=True)
+        assert unsafe.returncode and b"Compile this file without it" in unsafe.stderr
+
+
+def test_c_comments_are_legible_and_the_code_is_ascii(tmp_path):
+    law = dataclasses.replace(made_law(names=("θ",)), units={"θ": "°C", "feed": "µl/\u202emin"})
+    comment, _, code = export_law(law, tmp_path)[1].read_text("utf-8").partition("*/")
+    assert '"θ" in "°C"' in comment and "µl/" in comment and "\u202e" not in comment
+    assert code.isascii()
 
 
 @every_law

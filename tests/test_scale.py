@@ -52,6 +52,7 @@ def assert_resumes(store):
     assert gd.evaluate(laws[0], resumed, 1).mean == gd.evaluate(laws[0], whole, 1).mean
 
 
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="there is no SIGKILL")
 def test_a_killed_run_resumes_to_the_same_result(tmp_path):
     assert finish(launch(tmp_path / "store", "kill")) == [-signal.SIGKILL]
     assert not (tmp_path / "store" / "gain" / "c" / "1").exists()

@@ -1,37 +1,64 @@
-"""Copy the arrays out of a traced function: they are the user's own, and can be edited later."""
+"""The numbers and arrays that a traced function holds, at any depth."""
 
 import copy
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
 from jax.extend import core
 
 
-def with_own_constants(value: Any) -> Any:
-    """A jaxpr, or a part of one, with a copy of every array in it, at any depth."""
+def with_own_constants(jaxpr: core.ClosedJaxpr) -> core.ClosedJaxpr:
+    """A trace refers to the user's own arrays, which can be edited later. This has copies."""
+    # Not `np.array`, which would lose a weak type.
+    return _mapped(lambda c: c if isinstance(c, int | float | complex) else copy.deepcopy(c), jaxpr)
+
+
+def constants_of(jaxpr: core.ClosedJaxpr) -> list[np.ndarray]:
+    found = []
+
+    def note(constant: Any) -> Any:
+        found.append(np.asarray(constant))
+        return constant
+
+    _mapped(note, jaxpr)
+    return found
+
+
+def with_constants(jaxpr: core.ClosedJaxpr, constants: Iterable[np.ndarray]) -> core.ClosedJaxpr:
+    """`jaxpr` with the `constants_of` an earlier trace, as far as they fit."""
+    earlier = iter(constants)
+
+    def restore(constant: Any) -> Any:
+        now = np.asarray(constant)
+        then = next(earlier, now)
+        fits = (then.shape, then.dtype) == (now.shape, now.dtype)
+        return then if fits and then.tobytes() != now.tobytes() else constant
+
+    return _mapped(restore, jaxpr)
+
+
+def _mapped(change: Callable[[Any], Any], value: Any) -> Any:
+    """A jaxpr, or a part of one, with each constant changed."""
     if isinstance(value, core.ClosedJaxpr):
-        return core.ClosedJaxpr(_rebuilt(value.jaxpr), list(map(_copied, value.consts)))
+        return core.ClosedJaxpr(_rebuilt(change, value.jaxpr), list(map(change, value.consts)))
     if isinstance(value, core.Jaxpr):
-        return _rebuilt(value)
+        return _rebuilt(change, value)
     if isinstance(value, core.Literal):
-        return core.Literal(_copied(value.val), value.aval)
+        return core.Literal(change(value.val), value.aval)
     if isinstance(value, tuple | list):
-        items = list(map(with_own_constants, value))
+        items = [_mapped(change, item) for item in value]
         if any(new is not old for new, old in zip(items, value, strict=True)):
             return getattr(value, "_make", type(value))(items)
     return value
 
 
-def _rebuilt(jaxpr: Any) -> Any:
+def _rebuilt(change: Callable[[Any], Any], jaxpr: Any) -> Any:
     equations = [
         equation.replace(
-            invars=with_own_constants(equation.invars),
-            params={name: with_own_constants(each) for name, each in equation.params.items()},
+            invars=_mapped(change, equation.invars),
+            params={name: _mapped(change, each) for name, each in equation.params.items()},
         )
         for equation in jaxpr.eqns
     ]
-    return jaxpr.replace(eqns=equations, outvars=with_own_constants(jaxpr.outvars))
-
-
-def _copied(constant: Any) -> Any:
-    # Not `np.array`, which would lose a weak type.
-    return constant if isinstance(constant, int | float | complex) else copy.deepcopy(constant)
+    return jaxpr.replace(eqns=equations, outvars=_mapped(change, jaxpr.outvars))

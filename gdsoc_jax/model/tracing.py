@@ -1,6 +1,7 @@
 """Freeze one of the user's model functions into equations, with errors in the user's terms."""
 
 import dataclasses
+import functools
 import hashlib
 import re
 import traceback
@@ -14,7 +15,8 @@ import numpy as np
 from jax.extend import core
 
 from gdsoc_jax.errors import GdsocError, unknown_name
-from gdsoc_jax.model.constants import with_own_constants
+from gdsoc_jax.model.constants import constants_of, with_constants, with_own_constants
+from gdsoc_jax.runtime.pickling import ByValue
 
 _KINDS = {"x": "state", "u": "input", "p": "parameter"}
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
@@ -28,6 +30,7 @@ class Equations:
     role: str
     names: tuple[str, ...]
     jaxpr: core.ClosedJaxpr
+    retrace: Callable[[], "Equations"]
     serial: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self, t: Any, x: Sequence[Any], u: Sequence[Any], p: Sequence[Any]) -> list[Any]:
@@ -41,6 +44,35 @@ class Equations:
             if any(id(variable) in reached for variable in equation.invars):
                 reached.update(id(variable) for variable in equation.outvars)
         return tuple(id(variable) in reached for variable in self.jaxpr.jaxpr.outvars)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Equations":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A jaxpr cannot be pickled, so the function is, to be traced again on these constants."""
+        digested = lasting_part(digest([self]))
+        parts = (ByValue(self.retrace), constants_of(self.jaxpr), digested, jax.__version__)
+        # A result that would not open again must fail now, while it still exists.
+        _retraced(*parts)
+        return _retraced, parts
+
+
+def _retraced(
+    retrace: ByValue, constants: list[np.ndarray], digested: str, made_by: str
+) -> Equations:
+    if made_by != jax.__version__:
+        raise GdsocError(
+            f"This was pickled under JAX {made_by}, and cannot be checked under {jax.__version__}. "
+            "Use the same version; to keep results for longer, use `store=` and `law.save`."
+        )
+    now = retrace.value()
+    then = dataclasses.replace(now, jaxpr=with_constants(now.jaxpr, constants))
+    if lasting_part(digest([then])) != digested:
+        raise GdsocError(
+            f"`{now.role}` has changed since this result was computed, so the result cannot be "
+            "pickled or unpickled with it. Undo the change, or call `optimize` again."
+        )
+    return then
 
 
 def digest(functions: Sequence[Equations]) -> str:
@@ -177,7 +209,8 @@ def trace(
         raise
     except Exception as error:
         raise _explain(role, signature, error) from error
-    return Equations(role, tuple(found), with_own_constants(jaxpr))
+    again = functools.partial(trace, role, function, signature, names, returns=returns)
+    return Equations(role, tuple(found), with_own_constants(jaxpr), again)
 
 
 def _outputs(role: str, result: Any, returns: str | Sequence[str]) -> dict[str, Any]:

@@ -34,7 +34,12 @@ def export_law(law: Law, folder: str | os.PathLike[str], name: str = "law") -> l
     if not law.signals.steady:
         prefix = _identifier(name)
         values = _tables(law) | {"law": law, "version": __version__, "prefix": prefix}
-        filters = {"c_text": _c_text, "python": _python_text, "numbers": _numbers}
+        filters = {
+            "c_text": _c_text,
+            "c_comment": _c_comment,
+            "python": _python_text,
+            "numbers": _numbers,
+        }
         files[Path(folder, f"{name}.c")] = render("law.c", filters, **values)
         files[Path(folder, f"{prefix}.py")] = render("law.py", filters, **values)
     for path in files:
@@ -130,11 +135,24 @@ def _identifier(name: str) -> str:
     return f"law_{word}" if taken or word[0].isdigit() else word
 
 
-def _c_text(text: str) -> str:
+def _c_text(text: str, legible: bool = False) -> str:
     """A UTF-8 string literal with no `*` to end a comment, and no `?` to start a trigraph."""
-    plain = set(range(32, 127)) - set(b'"\\*?')
-    raw = str(text).encode(errors="replace")
-    return '"' + "".join(chr(byte) if byte in plain else f"\\{byte:03o}" for byte in raw) + '"'
+
+    def spelt(character: str) -> str:
+        if (
+            character.isprintable()
+            and character not in '"\\*?'
+            and (legible or character.isascii())
+        ):
+            return character
+        return "".join(f"\\{byte:03o}" for byte in character.encode(errors="replace"))
+
+    return '"' + "".join(map(spelt, str(text))) + '"'
+
+
+def _c_comment(text: str) -> str:
+    """In a comment, "°C" can stand as it is: no compiler's code page changes what the file does."""
+    return _c_text(text, legible=True)
 
 
 def _python_text(text: str) -> str:
