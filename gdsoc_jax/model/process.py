@@ -13,12 +13,13 @@ from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.model.tracing import trace
 from gdsoc_jax.runtime import capacity
+from gdsoc_jax.runtime.pickling import HoldsFunctions
 
 Function = Callable[..., Any]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Process:
+class Process(HoldsFunctions):
     """What batch and steady processes have in common."""
 
     parameters: Mapping[str, float]
