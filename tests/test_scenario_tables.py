@@ -272,6 +272,7 @@ def test_labels_in_other_columns_and_other_words(read):
     assert scenarios["cA0"].tolist() == [0.72]
     assert "'USL' in row 2, 'LSL' in row 3" in scenarios.warnings[-1]
     assert "'Target' in row 3" in read("cA0,kind\n0.7,lot\n0.72,Target\n").warnings[-1]
+    assert "Row 6 is not numbered" in read(lab(below=",0.72,0.054\n")).warnings[-1]
     assert "'Riktvärde' in row 2" in read(lab("Riktvärde,0.72,0.053\n")).warnings[-1]
 
 
@@ -281,14 +282,14 @@ def test_batches_with_names_like_those_of_statistics_are_batches(read, names):
     assert (scenarios.count, scenarios.warnings) == (3, ())
 
 
-@pytest.mark.parametrize("code", ["-9999", "-999.25", "9999", "99", "-1", "-32768", "1e+30"])
+@pytest.mark.parametrize("code", ["-9999", "-999.25", "9999", "99", "-1", "-32768", "1e+30", "0"])
 @pytest.mark.parametrize("times", [1, 6])
 def test_codes_for_missing_values_are_named(read, code, times):
     warnings = read(lab(below=f"B5,{code},0.05\n" * times), ignore=["batch"]).warnings
     assert re.search(rf"Row 6 .*missing value.*cA0 = {re.escape(code)}'", warnings[-1])
 
 
-@pytest.mark.parametrize("value", ["7.2", "0.00072", "0", "-0.72", "720"])
+@pytest.mark.parametrize("value", ["7.2", "0.00072", "-0.72", "720"])
 def test_a_row_far_outside_the_others_is_named(read, value):
     (warning,) = read(lab(below=f"B5,{value},0.05\n"), ignore=["batch"]).warnings
     assert re.search(f"Row 6 is far outside.*cA0 = {value}'", warning)

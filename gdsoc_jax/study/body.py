@@ -98,7 +98,7 @@ class Body:
         self._check_lengths()
         if len(self._unnumbered) <= _MOST_UNNUMBERED * len(self.rows):
             for number, label in self._unnumbered:
-                self._note(number, f"is not numbered like the other batches, {_KEPT}", label)
+                self._note(number, f"is not numbered like the other rows, {_KEPT}", label)
 
     def _ours(self, cells: Sequence[Any]) -> list[Any]:
         return [cells[c.index] if c.index < len(cells) else "" for c in self.columns]
@@ -180,8 +180,8 @@ class Body:
                 self._ambiguous = (number, column, cell)
             self._readings.extend(both)
         self.rows.append(number)
-        label = "" if 0 in self._used else str(cells[0])
-        if label and not _DIGIT.search(label) and not self._summary_kind(label):
+        label = str(cells[0])
+        if 0 not in self._used and not _DIGIT.search(label) and not self._summary_kind(label):
             self._unnumbered.append((number, label))
         if header.grid.delimiter and len(cells) < header.width:
             self._note(number, "has fewer cells than the header. Check that none has shifted left.")

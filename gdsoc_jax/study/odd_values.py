@@ -18,7 +18,13 @@ def missing_codes(values: np.ndarray, nominal: float) -> np.ndarray:
     coded = np.isin(values, [value for value in whole if _CODE.fullmatch(f"{value:.12g}")])
     others = np.append(values[~coded], nominal)
     larger = (np.abs(values) > _CODE_FACTOR * np.abs(others).max()) & (values != -1)
-    return coded & (larger | ((values < 0) & (others > 0).all()))
+    return _stray_zeros(values, nominal) | coded & (larger | ((values < 0) & (others > 0).all()))
+
+
+def _stray_zeros(values: np.ndarray, nominal: float) -> np.ndarray:
+    """Zero is a code too, where all other values are nearer to each other than to zero."""
+    others = np.append(values[values != 0], nominal)
+    return (values == 0) & (np.abs(others).min() > np.ptp(others))
 
 
 def far_outside(values: np.ndarray) -> np.ndarray:
