@@ -18,11 +18,14 @@ from matplotlib.figure import Figure
 import gdsoc_jax as gd
 from gdsoc_jax.runtime.files import write_atomically
 
-from . import design, growth, laws, optima, startup
+from . import design, growth, laws, optima, plants, startup
 from .measuring import Section
 
 SECTIONS = {
     "optima": optima.run,
+    "cold": plants.cold,
+    "plants": plants.race,
+    "states": plants.states,
     "design": design.run,
     "startup": startup.run,
     "scenarios": growth.scenarios,

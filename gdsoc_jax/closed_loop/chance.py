@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from gdsoc_jax.closed_loop.simulate import Batches, Loop
-from gdsoc_jax.optimum.newton import limit_of_row
+from gdsoc_jax.optimum.direction import limit_of_row
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.rollout import Rollout
 

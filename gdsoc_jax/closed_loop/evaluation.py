@@ -17,8 +17,8 @@ from gdsoc_jax.laws.prediction import mean_loss
 from gdsoc_jax.laws.samples import samples_of
 from gdsoc_jax.model.tracing import calls_out
 from gdsoc_jax.optimum.diagnose import where_it_fails
-from gdsoc_jax.optimum.nominal import in_user_units
 from gdsoc_jax.optimum.optima import Optima, require_optima
+from gdsoc_jax.optimum.packing import in_user_units
 from gdsoc_jax.optimum.rollout import Rollout
 from gdsoc_jax.optimum.store_identity import reproduces
 from gdsoc_jax.runtime.capacity import require_memory

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.policy import Policy, command
-from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.optimum import stage
 from gdsoc_jax.optimum.rollout import (
     Rollout,
@@ -64,7 +64,7 @@ class Loop:
 
     def run(self, batches: Batches, steps: int) -> Rollout:
         shared, rows = (
-            (self.policy, self.bounds, np.int64(steps)),
+            (self.policy, self.bounds, self.model.mesh(steps)),
             (per_interval(self.model, batches.table), batches.noise),
         )
         return map_rows(_run, self.model, shared, rows, lane_width(self.model, 0))
@@ -97,20 +97,20 @@ class Loop:
             batches.noise,
             weights,
         )
-        shared = (self.policy, self.bounds, np.int64(steps))
+        shared = (self.policy, self.bounds, self.model.mesh(steps))
         return _gradient, self.model, shared, rows, lane_width(self.model, 1)
 
 
 def _run(model: Model, shared: Any, rows: Any) -> Rollout:
-    (policy, bounds, steps), (table, noise) = shared, rows
-    return lanes_first(_closed(model, policy, bounds, steps, table, noise))
+    (policy, bounds, mesh), (table, noise) = shared, rows
+    return lanes_first(_closed(model, policy, bounds, mesh, table, noise))
 
 
 def _gradient(model: Model, shared: Any, rows: Any) -> Any:
-    (policy, bounds, steps), (real, table, noise, weights) = shared, rows
+    (policy, bounds, mesh), (real, table, noise, weights) = shared, rows
 
     def total(policy: Policy, noise: Array) -> Array:
-        run = _closed(model, policy, bounds, steps, table, noise)
+        run = _closed(model, policy, bounds, mesh, table, noise)
         return real @ (weights * jnp.concatenate([run.cost[None], run.limits]).T).sum(1)
 
     in_policy, in_noise = jax.grad(total, (0, 1))(policy, noise)
@@ -119,7 +119,7 @@ def _gradient(model: Model, shared: Any, rows: Any) -> Any:
 
 
 def _closed(
-    model: Model, policy: Any, bounds: Array, steps: Array, table: Array, noise: Array
+    model: Model, policy: Any, bounds: Array, mesh: Mesh, table: Array, noise: Array
 ) -> Rollout:
     noise, count = lanes_last(noise), len(model.signals.measurements)
     scale = np.array(model.signals.scale)[:, None]
@@ -139,7 +139,7 @@ def _closed(
         return seen, jnp.clip(wanted, lower, upper), (wanted < lower) | (wanted > upper)
 
     nothing_yet = jnp.zeros((1 + count * len(noise), noise.shape[-1])).at[0].set(1)
-    return rollout(model, decide, nothing_yet, lanes_last(table), steps)
+    return rollout(model, decide, nothing_yet, lanes_last(table), mesh)
 
 
 def _hold(model: Model, law: _Held, bounds: Array, p: Array, noise: Array) -> Array:

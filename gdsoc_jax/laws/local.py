@@ -4,8 +4,8 @@ import numpy as np
 
 from gdsoc_jax.errors import SolveError
 from gdsoc_jax.laws.samples import Samples
-from gdsoc_jax.optimum.nominal import in_user_units
 from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.optimum.packing import in_user_units
 from gdsoc_jax.optimum.solve import solve
 from gdsoc_jax.optimum.status import Outcome
 

@@ -2,10 +2,33 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
 
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.model.tracing import Equations, digest
+
+# How far inside a stretch of time the model is read at its ends, as a share of an interval.
+EDGE = 1e-11
+# Steps that an adaptive mesh may try in one interval.
+MOST_ATTEMPTS = 4096
+# The tolerance of an adaptive mesh at one step in an interval, and the least that rounding allows.
+_COARSEST, _FINEST = 1e-4, 1e-12
+
+
+class Mesh(NamedTuple):
+    """How finely to integrate. These are arguments, so changing them compiles nothing."""
+
+    steps: Any
+    """Steps between check points. An adaptive mesh takes at least these, and its tolerance falls
+    as they grow, so doubling them refines either kind of mesh alike."""
+    tolerance: Any
+    """The relative error allowed in one adaptive step."""
+    sizes: Any
+    """A typical size of each integrated quantity."""
+    attempts: Any
+    """Steps in an interval after which an adaptive mesh gives up."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +53,12 @@ class Model:
     """A Diffrax solver, "implicit" for the built-in stiff one, or None for Tsit5."""
     checks: int = 1
     """Points in each interval, after its start, at which path limits are checked."""
+    more_checks: bool = False
+    """Whether `checks` may be raised as needed."""
+    adaptive: bool = False
+    """Whether each scenario's mesh follows its own solution, or else is even."""
+    sizes: tuple[float, ...] = ()
+    """For `Mesh.sizes`. Compiled code gets them as an argument, and must not read them here."""
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -49,6 +78,26 @@ class Model:
         """Inequalities of one scenario: terminal limits, then path limits by time and name."""
         path = self.signals.intervals * self.path_points * len(self.path_limits.names)
         return len(self.terminal_limits.names) + path
+
+    @property
+    def integrated(self) -> int:
+        """The states, and the running cost if there is one."""
+        return len(self.states) + (self.running is not None)
+
+    @functools.cached_property
+    def stops(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times (L, stops) that every mesh has, and the check point that each is, or −1."""
+        intervals = self.signals.intervals
+        shares = np.arange(intervals)[:, None] + np.arange(self.checks + 1) / self.checks
+        checks = np.tile(np.arange(-1, self.checks), (intervals, 1))
+        return shares * self.signals.duration / intervals, checks
+
+    def mesh(self, steps: int, attempts: int = MOST_ATTEMPTS) -> Mesh:
+        """Before sizes are known they are guessed small, which is slow but safe."""
+        sizes = np.array(self.sizes) if self.sizes else np.full(self.integrated, 1e-4)
+        order = 5 if isinstance(self.solver, str | None) else max(self.solver.order(None), 2)
+        tolerance = max(_COARSEST / self.checks / float(steps) ** order, _FINEST)
+        return Mesh(np.int64(steps), np.float64(tolerance), sizes, np.int64(attempts))
 
     def replace(self, **changes: Any) -> "Model":
         return dataclasses.replace(self, **changes)
@@ -70,7 +119,8 @@ class Model:
             import equinox
 
             solver = equinox.tree_pformat(solver, short_arrays=False), type(solver).__module__
-        return f"Model{(self.kind, self.signals, roles, solver, self.checks, self.digest)}"
+        mesh = (solver, self.checks, self.adaptive)
+        return f"Model{(self.kind, self.signals, roles, *mesh, self.digest)}"
 
     def __repr__(self) -> str:
         """Equal for equal equations, so compiled code is shared and never stale."""

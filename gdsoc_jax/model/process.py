@@ -30,6 +30,8 @@ class Process(HoldsFunctions):
     input_guess: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     input_scale: Mapping[str, float] = dataclasses.field(default_factory=dict)
     cost_scale: float | None = None
+    starts: int | None = None
+    time_limit: float | None = None
     signals: Signals = dataclasses.field(init=False)
 
     def __post_init__(self) -> None:
@@ -65,8 +67,11 @@ class Process(HoldsFunctions):
                 raise unknown_name("input in `input_guess` or `input_scale`:", name, self.inputs)
         for name, scale in self.input_scale.items():
             _positive(f"The `input_scale` of {name!r}", scale)
-        if self.cost_scale is not None:
-            _positive("`cost_scale`", self.cost_scale)
+        for field in ("cost_scale", "time_limit"):
+            if getattr(self, field) is not None:
+                _positive(f"`{field}`", getattr(self, field))
+        if self.starts is not None:
+            self._set("starts", whole_number("starts", self.starts, 1))
         self.guessed_inputs()
 
     def trace(self) -> Model:
@@ -220,6 +225,7 @@ class BatchProcess(Process):
             path_limits=paths,
             solver=self.solver,
             checks=(self.path_checks or 4) if paths.names and continuous else 1,
+            more_checks=bool(paths.names) and continuous and self.path_checks is None,
         )
 
 

@@ -2,9 +2,10 @@
 
 A backward sweep carries the adjoint λ and the curvature P of the cost-to-go:
 Q = Σ λ·∂²f + FᵀPF, with F = ∂f/∂z. A forward sweep carries S = ∂x/∂ū, and row k of J_ūū is
-Q_ux S + Q_uu. That is O(L²). Tiny products are written as multiply and sum, which XLA fuses.
+Q_ux S + Q_uu. That is O(L²).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.optimum import stage
-from gdsoc_jax.optimum.jets import Jets, Lanes
+from gdsoc_jax.optimum.jets import Jets
+from gdsoc_jax.optimum.lanes import Lanes, product
 from gdsoc_jax.optimum.rollout import Parameters
 
 
@@ -30,72 +32,103 @@ class Derivatives(NamedTuple):
     normals: Float[Array, "limit move scenario"]
 
 
-def condense(
-    model: Model, v: Lanes, multipliers: Lanes, p: Parameters, steps: Array
-) -> Derivatives:
-    """All derivatives at scaled inputs `v`."""
-    jets, size = stage.jets_of(model, 2), stage.carried(model)
-    intervals, (moves, lanes) = len(p), v.shape
-    ending = len(model.terminal_limits.names)
+def by_jets(model: Model, v: Lanes, multipliers: Lanes, p: Parameters, mesh: Mesh) -> Derivatives:
+    """All derivatives at scaled inputs `v`, from one pass of second-order jets."""
+    jets = stage.jets_of(model, 2)
 
     def forward(state: Lanes, now: Any) -> tuple[Lanes, Any]:
         k, inputs, p = now
         z = jnp.concatenate([state, inputs])
-        step = stage.advance(model, 2, k, z, p, steps)
-        outputs = jnp.concatenate([step.state, step.cost, step.limits])
-        return step.state[:, 0], (outputs, stage.observe(model, 1, k, z, p)[:, 1:])
+        step = stage.advance(model, 2, k, z, p, mesh)
+        return step.state[:, 0], (jnp.concatenate(step[:3]), stage.observe(model, 1, k, z, p))
 
-    def backward(carry: tuple[Array, Array], now: Any) -> tuple[Any, Any]:
-        (adjoint, curvature), (outputs, prices) = carry, now
-        weighted = (
-            jnp.concatenate([adjoint, jnp.ones((1, lanes)), prices])[:, None] * outputs
-        ).sum(0)
-        jacobian = jets.jacobian(outputs[:size])
-        total = jets.hessian(weighted) + _product(
-            jacobian.swapaxes(0, 1), _product(curvature, jacobian)
-        )
-        slope = jets.jacobian(weighted)
-        return (slope[:size], total[:size, :size]), (slope[size:], total[size:])
+    def weigh(_: None, outputs: Array, weights: Lanes) -> tuple[None, stage.Curved]:
+        weighted = (weights[:, None] * outputs).sum(0)
+        slope, hessian = jets.jacobian(weighted), jets.hessian(weighted)
+        return None, stage.Curved(outputs[:, 0], jets.jacobian(outputs), slope, hessian)
+
+    each = (np.arange(len(p)), v.reshape(len(p), -1, v.shape[-1]), p)
+    last, (outputs, observed) = jax.lax.scan(forward, stage.start(model, p[0]), each)
+    return _condense(model, multipliers, p[-1], last, observed, weigh, None, outputs)
+
+
+def by_sweeps(
+    model: Model,
+    v: Lanes,
+    multipliers: Lanes,
+    p: Parameters,
+    mesh: Mesh,
+    states: Float[Array, "instant state scenario"],
+    capacity: int,
+) -> Derivatives:
+    """The same on an adaptive mesh, from the `states` of a run that fits a tape of `capacity`."""
+    from gdsoc_jax.optimum.sweeps import blank_tapes, interval_derivatives
+
+    def weigh(tapes: Any, now: Any, weights: Lanes) -> tuple[Any, stage.Curved]:
+        return interval_derivatives(model, *now, mesh, weights, tapes)
+
+    z = jnp.concatenate([states[:-1], v.reshape(len(p), -1, v.shape[-1])], axis=1)
+    each = (np.arange(len(p)), z, p)
+    observed = jax.lax.map(lambda now: stage.observe(model, 1, *now), each)
+    tapes = blank_tapes(model, capacity, v.shape[-1])
+    return _condense(model, multipliers, p[-1], states[-1], observed, weigh, tapes, each)
+
+
+def _condense(
+    model: Model,
+    multipliers: Lanes,
+    final_p: Lanes,
+    last: Lanes,
+    observed: Float[Array, "interval measurement term scenario"],
+    weigh: Callable[[Any, Any, Lanes], tuple[Any, stage.Curved]],
+    scratch: Any,
+    each: Any,
+) -> Derivatives:
+    """`weigh(scratch, each[k], weights)` gives the derivatives of interval k."""
+    (size, lanes), intervals, moves = last.shape, len(observed), model.signals.shape[0]
+    ending = len(model.terminal_limits.names)
+
+    def backward(carry: tuple[Lanes, Array, Any], now: Any) -> tuple[Any, Any]:
+        (adjoint, curvature, scratch), (given, prices) = carry, now
+        weights = jnp.concatenate([adjoint, jnp.ones((1, lanes)), prices])
+        scratch, (values, jacobian, slope, hessian) = weigh(scratch, given, weights)
+        onward = jacobian[:size]
+        total = hessian + product(onward.swapaxes(0, 1), product(curvature, onward))
+        kept = (values[size:], jacobian, slope[size:], total[size:])
+        return (slope[:size], total[:size, :size], scratch), kept
 
     def spread(sensitivity: Array, now: Any) -> tuple[Array, Any]:
         jacobian, observed, row, selector = now
 
         def of_moves(matrix: Array, share: float = 1.0) -> Array:
-            return _product(matrix[:, :size], sensitivity) + share * _product(
-                matrix[:, size:], selector[..., None]
-            )
+            direct = product(matrix[:, size:], selector[..., None])
+            return product(matrix[:, :size], sensitivity) + share * direct
 
-        return of_moves(jacobian[:size]), (
-            of_moves(row, 0.5),
-            of_moves(observed),
-            of_moves(jacobian[size + 1 :]),
-        )
+        rows = (of_moves(row, 0.5), of_moves(observed), of_moves(jacobian[size + 1 :]))
+        return of_moves(jacobian[:size]), rows
 
-    each = (np.arange(intervals), v.reshape(intervals, -1, lanes), p)
-    last, (outputs, observed) = jax.lax.scan(forward, stage.start(model, p[0]), each)
-    ends, end_jets = stage.finish(model, 2, last, p[-1]), Jets(2, size)
+    ends, end_jets = stage.finish(model, 2, last, final_p), Jets(2, size)
     weighted = ends[0] + (multipliers[:ending, None] * ends[1:]).sum(0)
-    prices = multipliers[ending:].reshape(intervals, outputs.shape[1] - size - 1, lanes)
-    at_end = (end_jets.jacobian(weighted), end_jets.hessian(weighted))
-    _, (slope, rows) = jax.lax.scan(backward, at_end, (outputs, prices), reverse=True)
+    prices = multipliers[ending:].reshape(
+        intervals, (len(multipliers) - ending) // intervals, lanes
+    )
+    at_end = (end_jets.jacobian(weighted), end_jets.hessian(weighted), scratch)
+    _, (values, jacobians, slope, rows) = jax.lax.scan(
+        backward, at_end, (each, prices), reverse=True
+    )
     selectors = jnp.eye(moves).reshape(intervals, -1, moves)
     sensitivity, (half, gain, normals) = jax.lax.scan(
-        spread, jnp.zeros((size, moves, lanes)), (jets.jacobian(outputs), observed, rows, selectors)
+        spread, jnp.zeros((size, moves, lanes)), (jacobians, observed[:, :, 1:], rows, selectors)
     )
     half = half.reshape(moves, moves, lanes)
     normals = jnp.concatenate(
-        [_product(end_jets.jacobian(ends[1:]), sensitivity), normals.reshape(-1, moves, lanes)]
+        [product(end_jets.jacobian(ends[1:]), sensitivity), normals.reshape(-1, moves, lanes)]
     )
     return Derivatives(
-        cost=ends[0, 0] + outputs[:, size, 0].sum(0),
+        cost=ends[0, 0] + values[:, 0].sum(0),
         gradient=slope.reshape(moves, lanes) - (multipliers[:, None] * normals).sum(0),
         hessian=half + half.swapaxes(0, 1),
         gain=gain.reshape(-1, moves, lanes),
-        limits=jnp.concatenate([ends[1:, 0], outputs[:, size + 1 :, 0].reshape(-1, lanes)]),
+        limits=jnp.concatenate([ends[1:, 0], values[:, 1:].reshape(-1, lanes)]),
         normals=normals,
     )
-
-
-def _product(left: Array, right: Array) -> Array:
-    """A matrix product for each scenario."""
-    return (left[:, :, None] * right).sum(1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.kinks import kinks_of
 from gdsoc_jax.model.tracing import Equations
 from gdsoc_jax.optimum.stage import steady_state, time_of
 
@@ -35,6 +36,27 @@ def where_it_fails(model: Model, inputs: np.ndarray, table: np.ndarray) -> str:
         except _Located as located:
             return str(located)
     return "the states grow without bound or change too fast for the integrator"
+
+
+def remedy_for_no_convergence(model: Model) -> str:
+    """Kinks are blamed only where the model has some."""
+    if kinks := kinks_of(model):
+        return (
+            f"The model has a kink or a jump in {', '.join(kinks)}. If the optimum lies on one, "
+            "round it off, as with (a + b − √((a − b)² + ε²))/2 for min(a, b)."
+        )
+    return "Give an `input_guess` near a good recipe, or narrow the bounds or the uncertainty."
+
+
+def remedy_for_inaccuracy(model: Model) -> str:
+    if not isinstance(model.solver, str | None):
+        return (
+            f"The `solver` {type(model.solver).__name__} is too coarse for this model, even with "
+            "its most steps. Leave `solver` out, or pass one of higher order."
+        )
+    if kinks := kinks_of(model):
+        return f"The model has a kink or a jump in {', '.join(kinks)}: round it off."
+    return "The batch is too sensitive to its own errors: narrow the bounds or the uncertainty."
 
 
 def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool) -> None:

@@ -2,29 +2,68 @@
 
 import numpy as np
 
-from gdsoc_jax.optimum.diagnose import where_it_fails
+from gdsoc_jax.model.kinks import kinks_of
+from gdsoc_jax.optimum.diagnose import (
+    remedy_for_inaccuracy,
+    remedy_for_no_convergence,
+    where_it_fails,
+)
+from gdsoc_jax.optimum.meshing import MOST_CHECKS, OVERSHOOT, limit_ranges
+from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.status import Outcome
 
-_FAILURES = {
-    Outcome.UNFINISHED: (
-        "did not converge",
-        "The model must be smooth near each optimum: round off kinks, or narrow the uncertainty.",
-    ),
-    Outcome.SADDLE: (
-        "stopped at a saddle point, where the Hessian is not positive definite",
-        "Give an `input_guess` nearer to a minimum.",
-    ),
-    Outcome.INACCURATE: (
-        "could not be integrated accurately",
-        "Smooth any jumps in `dynamics`, or pass an implicit `solver` such as diffrax.Kvaerno5().",
-    ),
-}
+# The nudge, as a share of the inputs' ranges, and the mismatch that tell a kink at the optimum.
+_NUDGE, _MISMATCH = 1e-4, 0.02
 
 
 def doubts_about(optima: Optima) -> tuple[str, ...]:
     """One message for each kind of failure, and for each broken assumption of the method."""
-    return (*_failures(optima), *_assumptions(optima))
+    return (*_out_of_time(optima), *_failures(optima), *_overshoots(optima), *_assumptions(optima))
+
+
+def _out_of_time(optima: Optima) -> list[str]:
+    if not optima._nominal.timed_out:
+        return []
+    return [
+        f"The nominal search stopped at its `time_limit` of {optima.process.time_limit:g} s, with "
+        f"the best point so far ({optima.nominal_status.partition(': ')[2]}, cost "
+        f"{optima.nominal_cost:.7g}), and each group of scenarios got the same time. A better "
+        "optimum may exist: raise the limit, or give these `nominal_inputs` as `input_guess`."
+    ]
+
+
+def _overshoots(optima: Optima) -> list[str]:
+    nominal, messages = optima._nominal, []
+    model = nominal.model
+    if model.kind != "continuous" or not model.path_limits.names:
+        return []
+    ranges = dict(zip(model.limits, limit_ranges(model, nominal.optima.limits)[0], strict=True))
+    for name in model.path_limits.names:
+        worst = np.where(optima.converged, optima.limits[name], 0)
+        # Twice the aim, since each scenario's range is its own.
+        if count := int((worst > 2 * OVERSHOOT * ranges[name] + 1e-9).sum()):
+            messages.append(
+                f"In {count} of {len(optima)} optima, limit {name!r} is broken between its "
+                f"{model.checks} check points in an interval, by up to {worst.max():.3g}. Set "
+                f"`path_checks` to {max(2 * model.checks, MOST_CHECKS)}."
+            )
+    return messages
+
+
+def _on_a_kink(nominal: Nominal) -> bool:
+    """Whether the gradient beside the nominal optimum strays from what its Hessian predicts."""
+    signals, best = nominal.model.signals, nominal.optima
+    lower, upper = signals.scaled_bounds
+    nudge = _NUDGE * (upper - lower) * np.random.default_rng(0).choice([-1, 1], len(lower))
+    v = np.clip(best.v[0] + [nudge, -nudge], lower, upper)
+    prices = np.repeat(best.multipliers[:1], 2, 0)
+    at = nominal.problem.take([0, 0]).expand(v, prices, 2 * nominal.steps)
+    slopes = at.gradient + (prices[:, None] @ at.normals)[:, 0]
+    expected = packing_of(signals).scaled(at.hessian).mean(0) @ (v[0] - v[1])
+    mismatch = np.linalg.norm(slopes[0] - slopes[1] - expected)
+    return bool(mismatch > _MISMATCH * (np.linalg.norm(expected) + _NUDGE * best.curvature[0]))
 
 
 def _failures(optima: Optima) -> list[str]:
@@ -47,8 +86,13 @@ def _failures(optima: Optima) -> list[str]:
             remedy = (
                 "No law can keep those batches within the limits: loosen them or widen the bounds."
             )
+        elif outcome == Outcome.SADDLE:
+            what = "stopped at a saddle point, where the Hessian is not positive definite"
+            remedy = "Give an `input_guess` nearer to a minimum."
+        elif outcome == Outcome.INACCURATE:
+            what, remedy = "could not be integrated accurately", remedy_for_inaccuracy(model)
         else:
-            what, remedy = _FAILURES[outcome]
+            what, remedy = "did not converge", remedy_for_no_convergence(model)
         messages.append(f"{len(rows)} of {len(optima)} scenarios {what} ({first}). {remedy}")
     return messages
 
@@ -62,18 +106,24 @@ def _assumptions(optima: Optima) -> list[str]:
             "`refine` trains with the bounds in place."
         )
     if (
-        count := int((optima.converged & ~optima.positive_definite).sum())
+        count := int((optima.converged & ~optima._strict).sum())
     ) and not optima._nominal.model.limits:
         messages.append(
             f"The Hessian is not positive definite in {count} of {total} scenarios: the cost is "
-            "flat or curves down in some direction of the inputs. Predicted losses count nothing "
+            "flat in some direction that the inputs are free to take. Predicted losses count nothing "
             "in those directions, so trust the simulated ones."
+        )
+    if (kinks := kinks_of(optima._nominal.model)) and _on_a_kink(optima._nominal):
+        messages.append(
+            f"The nominal optimum runs along or across a kink of the model: {', '.join(kinks)}. "
+            "Hessians miss what the kink adds, so predicted losses are wrong, and the optima may "
+            "be a little off. Trust simulated losses, or round the kink off."
         )
     if len(costs := optima._nominal.optima.cost) > 1:
         messages.append(
             "The nominal batch has competing local optima, with costs "
-            f"{', '.join(f'{c:.7g}' for c in costs)}. Each scenario was solved from all of them "
-            "and keeps its best, but a better one may exist, and one quadratic model does not "
+            f"{', '.join(f'{c:.7g}' for c in costs)}. Each scenario keeps the best that was "
+            "found from them, but a better one may exist, and one quadratic model does not "
             "describe scenarios that switch between them."
         )
     return messages

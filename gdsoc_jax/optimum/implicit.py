@@ -1,59 +1,51 @@
-"""Newton's method for the stages of an implicit Diffrax solver, scenario by scenario.
+"""The stages of an implicit Diffrax solver, found scenario by scenario.
 
 A general root finder would see a chunk as one system and factor a huge matrix. The true Jacobian
-is one small block per scenario, and the same block serves every term of a jet.
+is one small block for each scenario, and the block from the start of a step serves all its stages.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optimistix as optx
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Int
 
-TOLERANCE = 1e-9
+from gdsoc_jax.optimum.lanes import Lanes, Matrices
+
+MOST_ITERATIONS = 8
+# Optimistix stops the whole chunk at the first NaN. So a scenario whose stage fails is given this
+# value instead, which makes the error estimate reject its step.
+FAILED = 1e100
 
 
-class LaneNewton(optx.AbstractRootFinder):
-    """Once the values have settled, each further iteration makes one more order exact.
+class _Progress(NamedTuple):
+    count: Int[Array, ""]
+    moving: Bool[Array, " scenario"]
 
-    A stage that does not settle is not flagged here: it fails the comparison with twice the steps.
-    """
 
-    order: int
+class LaneChord(optx.AbstractRootFinder):
+    """Newton's method with a fixed `inverse` of I − hγJ, until each change is within `atol`."""
+
+    inverse: Matrices
     atol: Any
-    rtol: float
-    norm: Any
+    rtol: float = 0.0
+    norm: Any = None
 
-    def init(self, fn: Any, y: Array, args: Any, *unused: Any, **named: Any) -> Array:
-        return jnp.array(0)
+    def init(self, fn: Any, y: Lanes, args: Any, *unused: Any, **named: Any) -> _Progress:
+        return _Progress(jnp.array(0), jnp.ones(y.shape[-1], bool))
 
-    def step(self, fn: Any, y: Array, args: Any, options: Any, state: Array, tags: Any) -> Any:
+    def step(self, fn: Any, y: Lanes, args: Any, options: Any, state: _Progress, tags: Any) -> Any:
         residual, extra = fn(y, args)
+        change = sum(self.inverse[:, i] * row for i, row in enumerate(residual))
+        size = jnp.abs(change / self.atol).sum(0)
+        failed = ~(size < FAILED) | ((size > 1) & (state.count + 1 == MOST_ITERATIONS))
+        y = jnp.where(state.moving, jnp.where(failed, FAILED, y - change), y)
+        return y, _Progress(state.count + 1, state.moving & ~failed & (size > 1)), extra
 
-        def column(direction: Array) -> Array:
-            tangent = jnp.zeros_like(y).at[:, 0].set(direction[:, None])
-            return jax.jvp(lambda y: fn(y, args)[0][:, 0], (y,), (tangent,))[1]
+    def terminate(
+        self, fn: Any, y: Lanes, args: Any, options: Any, state: _Progress, tags: Any
+    ) -> Any:
+        return ~state.moving.any(), optx.RESULTS.successful
 
-        inverse = _invert(jax.vmap(column, out_axes=1)(jnp.eye(len(y))))
-        change = (inverse[:, :, None] * residual).sum(1)
-        moving = jnp.abs(change[:, 0]) > self.atol + self.rtol * jnp.abs(y[:, 0])
-        return y - change, jnp.where(moving.any(), 0, state + 1), extra
-
-    def terminate(self, fn: Any, y: Array, args: Any, options: Any, state: Array, tags: Any) -> Any:
-        return state >= max(self.order, 1), optx.RESULTS.successful
-
-    def postprocess(self, fn: Any, y: Array, aux: Any, *unused: Any, **named: Any) -> Any:
+    def postprocess(self, fn: Any, y: Lanes, aux: Any, *unused: Any, **named: Any) -> Any:
         return y, aux, {}
-
-
-def _invert(matrix: Float[Array, "n n scenario"]) -> Float[Array, "n n scenario"]:
-    """Gauss–Jordan with no pivoting: I − hγJ has a strong diagonal, and Newton mends the rest."""
-    size = len(matrix)
-
-    def eliminate(k: Array, both: Array) -> Array:
-        row = both[k] / both[k, k]
-        return (both - both[:, k][:, None] * row).at[k].set(row)
-
-    identity = jnp.broadcast_to(jnp.eye(size)[:, :, None], matrix.shape)
-    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, identity], 1))[:, size:]

@@ -1,4 +1,4 @@
-"""Integrate a chunk of jets with a Diffrax solver, on a fixed mesh.
+"""Integrate a chunk of jets with an explicit Diffrax solver, on an even mesh.
 
 A Runge–Kutta method applied to the sensitivity equations gives the exact derivatives of the same
 method applied to the states. So the solver carries jets as its state, and nothing is differentiated
@@ -7,77 +7,45 @@ inputs, and the number of steps is an ordinary argument, so that changing it doe
 """
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
-from gdsoc_jax.optimum.implicit import TOLERANCE, LaneNewton
+from gdsoc_jax.model.equations import EDGE, Model
 from gdsoc_jax.optimum.jets import Jet
-
-
-class _FixedStepTsit5(diffrax.AbstractERK):
-    """Diffrax's Tsit5 without its last stage, which only serves to choose step sizes."""
-
-    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
-        a_lower=diffrax.Tsit5.tableau.a_lower[:-1],
-        b_sol=diffrax.Tsit5.tableau.b_sol[:-1],
-        b_error=np.zeros(6),
-        c=diffrax.Tsit5.tableau.c[:-1],
-    )
-    interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
-
-    def order(self, terms: Any) -> int:
-        return 5
+from gdsoc_jax.optimum.solvers import solver_of
 
 
 def integrate(
-    choice: Any,
-    order: int,
+    model: Model,
     rates: Callable[[Array, Jet], Jet],
     watch: Callable[[Array, Jet], Jet],
     state: Jet,
     begin: Array,
     length: float,
     steps: Array,
-) -> tuple[Jet, Jet]:
+) -> tuple[Jet, Array]:
     """The state after `length`, and the largest value that `watch` took on the mesh."""
-    solver = _solver(choice)
-    # Stiff transients follow each jump of the input, so implicit steps start small.
-    grading = 2 if isinstance(solver, diffrax.AbstractImplicitSolver) else 1
-    if grading == 2:
-        finder = LaneNewton(
-            order=order, atol=TOLERANCE * jnp.abs(state[:, 0]) / length, rtol=TOLERANCE, norm=None
-        )
-        solver = eqx.tree_at(lambda s: (s.root_finder, s.root_find_max_steps), solver, (finder, 25))
+    solver = solver_of(model)
 
     # A model that switches exactly at a sampling instant must be read on this side of it.
     def inside(t: Any) -> Array:
-        return begin + jnp.clip(t, 1e-11 * length, (1 - 1e-11) * length)
+        return begin + jnp.clip(t, EDGE * length, (1 - EDGE) * length)
 
     def mesh(index: Any) -> Array:
-        return length * (index / steps.astype(float)) ** grading
+        return length * (index / steps.astype(float))
 
     term = diffrax.ODETerm(lambda t, y, args: rates(inside(t), y))
 
-    def step(index: Array, carry: tuple[Jet, Any, Jet]) -> tuple[Jet, Any, Jet]:
+    def step(index: Array, carry: tuple[Jet, Any, Array]) -> tuple[Jet, Any, Array]:
         y, memory, worst = carry
         y, _, _, memory, _ = solver.step(term, mesh(index), mesh(index + 1), y, None, memory, False)
-        now = watch(inside(mesh(index + 1)), y)
-        return y, memory, jnp.where((now[:, :1] > worst[:, :1]) | jnp.isnan(now[:, :1]), now, worst)
+        return y, memory, jnp.maximum(worst, watch(inside(mesh(index + 1)), y)[:, 0])
 
     memory = solver.init(term, mesh(0), mesh(1), state, None)
-    state, _, worst = jax.lax.fori_loop(
-        0, steps, step, (state, memory, watch(inside(mesh(0)), state))
-    )
+    first = (state, memory, watch(inside(mesh(0)), state)[:, 0])
+    state, _, worst = jax.lax.fori_loop(0, steps, step, first)
     return state, worst
-
-
-def _solver(choice: Any) -> Any:
-    if choice is None:
-        return _FixedStepTsit5(scan_kind="lax")
-    return diffrax.Kvaerno5(scan_kind="lax") if isinstance(choice, str) else choice

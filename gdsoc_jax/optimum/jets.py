@@ -14,8 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gdsoc_jax.optimum.lanes import Lanes
+
 Jet = Float[Array, "output term scenario"]
-Lanes = Float[Array, "name scenario"]
+Apart = list[tuple[Array, ...]]
+"""A jet with an array of its own for each output and order."""
+Function = Callable[[Any, Any], Sequence[Any]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,34 +38,43 @@ class Jets:
             [z[:, None], jnp.broadcast_to(unit, (*unit.shape[:2], z.shape[1]))], 1
         )
 
-    def push(
-        self, function: Callable[[Any, Any], Sequence[Any]], z: Sequence[Array], p: Lanes
-    ) -> Jet:
+    def push(self, function: Function, z: Sequence[Array], p: Lanes) -> Jet:
         """The jet of `function(z, p)`, which is written for one scenario, from the jets of z."""
-        lanes = p.shape[1]
+        rows = self.push_apart(function, self.apart(z), p)
+        return self.together(rows) if rows else jnp.zeros((0, self.terms, p.shape[1]))
+
+    def apart(self, jet: Jet | Sequence[Array]) -> Apart:
+        cuts = [1, 1 + self.size][: self.order]
+        return [tuple(jnp.split(row, cuts)) for row in jet]
+
+    def together(self, rows: Apart) -> Jet:
+        return jnp.stack([jnp.concatenate(row) for row in rows])
+
+    def push_apart(self, function: Function, z: Apart, p: Lanes) -> Apart:
+        """`push` on separate arrays. XLA does not vectorise arithmetic that ends up stacked."""
 
         def value(*point: Array) -> list[Array]:
-            return list(jax.vmap(function, axis_size=lanes)(point, tuple(p)))
+            return list(jax.vmap(function, axis_size=p.shape[1])(point, tuple(p)))
 
         def slope(point: tuple[Array, ...], direction: tuple[Array, ...]) -> list[Array]:
             return jax.jvp(value, point, direction)[1]
 
-        point = tuple(row[0] for row in z)
-        first = tuple(row[1 : 1 + self.size] for row in z)
+        point = tuple(row[0][0] for row in z)
         parts = [[output[None] for output in value(*point)]]
         if not parts[0]:
-            return jnp.zeros((0, self.terms, lanes))
+            return []
         if self.order >= 1:
+            first = tuple(row[1] for row in z)
             parts.append(jax.vmap(lambda direction: slope(point, direction))(first))
         if self.order == 2:
             left, right = (
                 tuple(row[index] for row in first) for index in np.triu_indices(self.size)
             )
-            second = tuple(row[1 + self.size :] for row in z)
+            second = tuple(row[2] for row in z)
             parts.append(
                 jax.vmap(lambda a, b, c: jax.jvp(slope, (point, a), (b, c))[1])(left, right, second)
             )
-        return jnp.stack([jnp.concatenate(terms) for terms in zip(*parts, strict=True)])
+        return list(zip(*parts, strict=True))
 
     def jacobian(self, jet: Jet) -> Float[Array, "output direction scenario"]:
         return jet[..., 1 : 1 + self.size, :]

@@ -1,268 +1,245 @@
 """Newton's method for many scenarios at once, as SQP where bounds or limits are in the way.
 
 Each round works on the unfinished scenarios only, gathered into full chunks, so a straggler
-costs nothing to the others. Steps are kept in a box that adapts, and are cut back until an
-ℓ1 merit function falls, which also backs away from where the model is NaN.
+costs nothing to the others. Steps are kept in a box that adapts, and are cut back until a merit
+function falls, which also backs away from where the model is NaN.
 """
 
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from gdsoc_jax.model.equations import Model
-from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.problem import Expansion, Problem, put, take
-from gdsoc_jax.optimum.qp import PENALTY, QpStep, Subproblem, solve_subproblems
+from gdsoc_jax.optimum.direction import Region, by_name, direction, predicted_limits, units_of
+from gdsoc_jax.optimum.merit import SUFFICIENT, Merit, Moved, line_search, merit_of, weights_for
+from gdsoc_jax.optimum.problem import Course, Expansion, Problem, put, take
 from gdsoc_jax.optimum.status import Outcome
-from gdsoc_jax.runtime.chunks import chunk_width, map_rows
+from gdsoc_jax.optimum.subproblem import PENALTY, QpStep
 
 # What one more step may promise, as a share of the cost. Derivatives are those before that step,
 # so they are right to about its square root: as good as integration makes them, or else better.
-TOLERANCE = {"continuous": 1e-10, "discrete": 1e-13, "steady": 1e-13}
-MAX_ROUNDS = 200
+TOLERANCE = {"adaptive": 1e-9, "continuous": 1e-10, "discrete": 1e-13, "steady": 1e-13}
+# In a flat, curved valley, or under rounding in the user's cost, the last digits never come. A
+# step is slight if it promises this many tolerances, and its slope would give these over the range.
+_SLIGHT, _GENTLE = 1e3, 3e4
+_FIRST_RADIUS, _LEAST_RADIUS = 0.25, 1e-8
+# After a few slight steps, or ones that only noise let through, the point is as good as it gets.
+_FEW_STALLS, _MOST_STALLS = 3, 10
+# Curvature along the free directions, as a share of the typical one, that is taken for none.
+_FLAT, _SADDLE = 1e-9, -1e-4
+# An excess that counts as breaking a limit, as a share of what one move can do to it.
+_BROKEN = 1e-7
+
+
+@dataclasses.dataclass(frozen=True)
+class Effort:
+    """How hard to try."""
+
+    rounds: int = 200
+    slack: float = 1.0
+    """A factor on the tolerance."""
+    go_on: Callable[[int, float], bool] = lambda rounds, unfinished: True
+    """Asked after each round, with the rounds so far and the share of scenarios still open."""
 
 
 class Solution(NamedTuple):
-    v: Any
-    multipliers: Any
-    hessian: Any
-    gain: Any
-    curvature: Any
-    definite: Any
+    """Each array has the scenario first. `hessian` and `gain` are packed."""
+
+    v: np.ndarray
+    multipliers: np.ndarray
+    hessian: np.ndarray
+    gain: np.ndarray
+    curvature: np.ndarray
+    definite: np.ndarray
     """True only where the Newton step has shown that the whole Hessian is positive definite."""
-    broken: Any
+    strict: np.ndarray
+    """Whether the Hessian is positive definite along the directions that are free to move."""
+    broken: np.ndarray
     """For each named limit, whether no step could meet it."""
-    outcome: Any
+    outcome: np.ndarray
 
 
 class _Search(NamedTuple):
     """What each unfinished scenario carries from round to round."""
 
-    row: Any
-    v: Any
-    previous: Any
-    multipliers: Any
-    weights: Any
-    radius: Any
-    settled: Any
+    row: np.ndarray
+    v: np.ndarray
+    previous: np.ndarray
+    """The last point with finite derivatives."""
+    multipliers: np.ndarray
+    weights: np.ndarray
+    radius: np.ndarray
+    ceiling: np.ndarray
+    """On the cost's scale. While a limit is out of reach its multipliers are the penalty, and a
+    scale taken from their curvature would raise that penalty without end."""
+    settled: np.ndarray
+    """Whether the last round was stationary too."""
+    stalls: np.ndarray
 
 
-class _Direction(NamedTuple):
-    step: Any
-    multipliers: Any
-    curvature: Any
-    saddle: Any
-    unit: Any
-    """For each limit row, the change that a move over an input's whole range makes."""
-
-
-def minimise(problem: Problem, v: np.ndarray, multipliers: np.ndarray, steps: int) -> Solution:
+def minimise(
+    problem: Problem, v: np.ndarray, multipliers: np.ndarray, steps: int, effort: Effort
+) -> Solution:
     """Each scenario's local optimum from its own start, with the Hessian and gain there."""
     count = len(v)
     v = np.clip(v, *problem.model.signals.scaled_bounds)
     search = _Search(
-        np.arange(count),
-        v,
-        v,
-        multipliers,
-        0 * multipliers,
-        np.full(count, 0.25),
-        np.zeros(count, bool),
+        row=np.arange(count),
+        v=v,
+        previous=v,
+        multipliers=multipliers,
+        weights=np.zeros((count, len(problem.model.limits))),
+        radius=np.full(count, _FIRST_RADIUS),
+        ceiling=np.full(count, np.inf),
+        settled=np.zeros(count, bool),
+        stalls=np.zeros(count, int),
     )
-    solution = None
-    for round_ in range(MAX_ROUNDS):
-        here = problem.take(search.row)
-        expansion = here.expand(search.v, search.multipliers, steps)
+    solution, course = None, None
+    for rounds in range(1, effort.rounds + 1):
         with np.errstate(all="ignore"):
-            search, broken, outcome, ended = _advance(here, search, expansion, steps)
-        ended |= round_ == MAX_ROUNDS - 1
-        definite = np.isfinite(expansion.step[:, 0]) & ~expansion.held.any(1)
-        derivatives = (expansion.hessian, expansion.gain, expansion.curvature)
-        found = Solution(search.v, search.multipliers, *derivatives, definite, broken, outcome)
+            here = problem.take(search.row)
+            at = here.expand(
+                search.v, search.multipliers, steps, _completed(here, search.v, steps, course)
+            )
+            search, found, ended, course = _round(here, search, at, steps, effort.slack)
+        ended |= not effort.go_on(rounds, (~ended).sum() / count) or rounds == effort.rounds
         if solution is None:
             solution = found
         else:
             put(solution, search.row[ended], take(found, ended))
         if ended.all():
             break
-        search = take(search, ~ended)
+        search, course = take(search, ~ended), course and take(course, ~ended)
     assert solution is not None
     return solution
 
 
-def _advance(
-    problem: Problem, search: _Search, at: Expansion, steps: int
-) -> tuple[_Search, np.ndarray, np.ndarray, np.ndarray]:
-    """One round: the new state, the broken limits, the outcome so far, and whether it is final."""
-    curvature = at.curvature + 1e-300
-    direction = _direction(problem.model, search, at)
-    step, multipliers, _, saddle, unit = direction
-    prices = multipliers * unit / curvature[:, None]
-    wanted = np.minimum(
-        1.5 * prices + 0.1 * prices.max(1, initial=0, keepdims=True) + 1e-3, PENALTY
-    )
-    wanted *= curvature[:, None] / unit
-    weights = np.where(
-        prices > 0.99 * PENALTY, wanted, np.maximum(wanted, (wanted + search.weights) / 2)
-    )
-    after = at.limits + np.einsum("slm,sm->sl", at.normals, step)
-    penalty = _penalty(weights, at.limits)
-    promised = (
-        penalty
-        - _penalty(weights, after)
-        - np.einsum("sm,sm->s", at.gradient, step)
-        - direction.curvature / 2
-    )
+def _completed(problem: Problem, v: np.ndarray, steps: int, course: Course | None) -> Course | None:
+    """The line search has run most scenarios at `v` already. This runs the others."""
+    if course is not None and len(rows := np.flatnonzero(np.isnan(course.states[:, 0, 0]))):
+        put(course, rows, Course.of(problem.take(rows).run(v[rows], steps)))
+    return course
 
-    size = problem.cost_scale or np.minimum(curvature, np.abs(at.cost))
-    tolerance = (
-        TOLERANCE[problem.model.kind] * size + 1e-23 * curvature + 1e-9 * _penalty(weights, after)
-    )
-    length = np.abs(step).max(1)
+
+def _round(
+    problem: Problem, search: _Search, at: Expansion, steps: int, slack: float
+) -> tuple[_Search, Solution, np.ndarray, Course | None]:
+    """One step: the new state, the solution so far, where that is final, and the new course."""
+    model = problem.model
+    scale = np.minimum(at.curvature, search.ceiling) + 1e-300
+    region = Region(search.v, search.radius, search.multipliers, scale, units_of(model, at))
+    qp = direction(model, region, at)
+    prices = _scaled_prices(model, region, qp.multipliers)
+    out_of_reach = (prices > 0.99 * PENALTY).any(1)
+    anew = out_of_reach | np.isfinite(search.ceiling)
+    weights = weights_for(region, prices, np.where(anew[:, None], 0, search.weights))
+    merit = merit_of(model, region, at, qp, weights, steps)
+
+    tolerance, promised = _tolerance(problem, region, at, merit, slack), np.abs(merit.promised)
+    length = np.abs(qp.step).max(1)
     # A step that the box cut short promises less than the whole way would.
-    reach = np.where(length > 0.99 * search.radius, np.minimum(search.radius, 1), 1)
-    stationary = at.finite & ((np.abs(promised) <= tolerance * reach) | (length <= 1e-12 * reach))
-    priced = np.abs((multipliers - search.multipliers) * unit).sum(1) <= 1e-5 * (
-        multipliers * unit
-    ).sum(1)
+    reach = np.where(length > 0.99 * region.radius, np.minimum(region.radius, 1), 1)
+    stationary = at.finite & ((promised <= tolerance * reach) | (length <= 1e-12 * reach))
+    slight = promised <= np.maximum(max(_SLIGHT / slack, 1) * tolerance, 0.1 * merit.jump)
+    slight &= at.finite & (promised <= np.maximum(_GENTLE / slack * tolerance, merit.jump) * reach)
+    shift = _scaled_prices(model, region, np.abs(qp.multipliers - search.multipliers))
+    priced = shift.sum(1) <= (1e-4 if model.adaptive else 1e-5) * np.sqrt(slack) * prices.sum(1)
+    doomed = broken_from_the_start(model, at.limits, _BROKEN * region.unit).any(1)
+    moving = at.finite & ~stationary & ~doomed
+    moved = line_search(problem, region, at, merit, qp.step, moving, steps)
+
+    v = _next_point(model, search, at, moved.move)
+    wasted = moved.fallen < SUFFICIENT * moved.share * merit.promised
+    stalls = search.stalls + (moving & (wasted | slight))
+    cornered = np.abs(v - search.previous).max(1) < 1e-10
+    stuck = np.where(at.finite, (moved.share == 0) | (stalls >= _MOST_STALLS), cornered) | doomed
     done = stationary & (priced | search.settled)
+    done |= slight & (stuck | (stalls >= _FEW_STALLS))
 
-    moving = at.finite & ~stationary
-    noise = 1e-14 * (np.abs(at.cost) + penalty + np.minimum(curvature, 1e6 * np.abs(at.cost)))
-    share, step = _line_search(
-        problem, search, at, direction, moving, weights, promised, noise, steps
+    sound = at.finite[:, None]
+    after = _Search(
+        row=search.row,
+        v=v,
+        previous=np.where(sound, search.v, search.previous),
+        multipliers=np.where(sound, qp.multipliers, search.multipliers),
+        weights=np.where(sound, weights, search.weights),
+        radius=np.where(at.finite, _next_radius(search.radius, qp, moved), search.radius / 2),
+        ceiling=np.where(out_of_reach, scale, np.inf),
+        settled=stationary,
+        stalls=stalls,
     )
-    lower, upper = problem.model.signals.scaled_bounds
-    v = search.v + share[:, None] * step
-    v = np.where(
-        v - lower < 1e-14 * np.abs(search.v - lower),
-        lower,
-        np.where(upper - v < 1e-14 * np.abs(upper - search.v), upper, v),
-    )
+    return after, _solution(model, after, region, at, qp, done, stuck), done | stuck, moved.course
+
+
+def broken_from_the_start(
+    model: Model, limits: np.ndarray, margin: np.ndarray | float
+) -> np.ndarray:
+    """For each named limit, whether the initial state breaks it, which no input can mend."""
+    states, names = len(model.states), len(model.limits)
+    inputs = slice(1 + states, 1 + states + len(model.signals.inputs))
+    fixed = [False] * len(model.terminal_limits.names)
+    fixed += [not moved for moved in model.path_limits.depends_on(inputs)]
+    return np.array(fixed, bool) & (limits[:, :names] > margin)
+
+
+def _scaled_prices(model: Model, region: Region, multipliers: np.ndarray) -> np.ndarray:
+    """Each named limit's total multiplier, as the QP sees it."""
+    return by_name(model, multipliers, np.add) * region.unit / region.scale[:, None]
+
+
+def _tolerance(
+    problem: Problem, region: Region, at: Expansion, merit: Merit, slack: float
+) -> np.ndarray:
+    """The promise below which a step is not worth checking."""
+    size = problem.cost_scale or np.minimum(region.scale, np.abs(at.cost))
+    kind = "adaptive" if problem.model.adaptive else problem.model.kind
+    tolerance = slack * TOLERANCE[kind] * size + 1e-23 * region.scale
+    # How far a limit that cannot be met is missed need not be known to ten digits.
+    return tolerance + 1e-6 * merit.left
+
+
+def _next_point(model: Model, search: _Search, at: Expansion, move: np.ndarray) -> np.ndarray:
+    lower, upper = model.signals.scaled_bounds
+    v = search.v + move
+    # A step to a bound must land on it, whatever the rounding.
+    v = np.where(v - lower < 1e-14 * np.abs(search.v - lower), lower, v)
+    v = np.where(upper - v < 1e-14 * np.abs(upper - search.v), upper, v)
     # Values were finite here but derivatives were not, as at a square root's zero: step back.
-    v = np.where(at.finite[:, None], np.clip(v, lower, upper), (search.v + search.previous) / 2)
-    stuck = np.where(at.finite, share == 0, np.abs(v - search.previous).max(1) < 1e-10)
-    # Rounding in the user's cost can hide a last, tiny improvement.
-    done |= stuck & at.finite & (np.abs(promised) <= 1e3 * tolerance * reach)
-
-    broken = (after > 1e-7 * unit) @ np.eye(len(problem.model.limits), dtype=bool)[
-        limit_of_row(problem.model)
-    ]
-    outcome = np.select(
-        [~at.finite, broken.any(1), ~done, saddle],
-        [Outcome.NAN, Outcome.INFEASIBLE, Outcome.UNFINISHED, Outcome.SADDLE],
-    ).astype(np.int8)
-    radius = np.where(
-        share < 1, np.maximum(2 * share * length, 1e-8), np.maximum(search.radius, 2 * length)
-    )
-    updated = _Search(
-        search.row,
-        v,
-        np.where(at.finite[:, None], search.v, search.previous),
-        np.where(at.finite[:, None], multipliers, search.multipliers),
-        np.where(at.finite[:, None], weights, search.weights),
-        np.where(at.finite, radius, search.radius / 2),
-        stationary,
-    )
-    return updated, broken, outcome, done | stuck
+    return np.where(at.finite[:, None], np.clip(v, lower, upper), (search.v + search.previous) / 2)
 
 
-def _direction(model: Model, search: _Search, at: Expansion) -> _Direction:
-    """The plain Newton step where it breaks nothing, and the subproblem's step elsewhere."""
-    lower, upper = model.signals.scaled_bounds
-    target = search.v + at.step
-    plain = (
-        (target >= lower) & (target <= upper) & (np.abs(at.step) <= search.radius[:, None])
-    ).all(1)
-    plain &= (at.limits + np.einsum("slm,sm->sl", at.normals, at.step) <= 0).all(1)
-    steepest = np.abs(at.normals).max(2)
-    unit, names = np.ones_like(steepest), limit_of_row(model)
-    for name in range(len(model.limits)):
-        rows = names == name
-        size = steepest[:, rows].max(1)
-        unit[:, rows] = np.where(size > 0, size, np.abs(at.limits[:, rows].max(1)) + 1e-300)[
-            :, None
-        ]
-    curvature = -np.einsum("sm,sm->s", at.gradient, at.step)
-    direction = _Direction(at.step, np.zeros_like(unit), curvature, np.zeros_like(plain), unit)
-    if len(rows := np.flatnonzero(at.finite & ~plain)):
-        put(direction[:4], rows, _subproblem(model, take(search, rows), take(at, rows), unit[rows]))
-    return direction
+def _next_radius(radius: np.ndarray, qp: QpStep, moved: Moved) -> np.ndarray:
+    """Twice the step taken, and no less than before if that step was whole."""
+    taken = moved.share * np.abs(qp.step).max(1)
+    return np.maximum(2 * taken, np.where(moved.share < 1, _LEAST_RADIUS, radius))
 
 
-def _subproblem(model: Model, search: _Search, at: Expansion, unit: np.ndarray) -> QpStep:
-    lower, upper = model.signals.scaled_bounds
-    scale, size = model.signals.move_scale, at.curvature[:, None] + 1e-300
-    problems = Subproblem(
-        hessian=packing_of(model.signals).scaled(at.hessian) / size[:, None],
-        gradient=at.gradient / size,
-        normals=at.normals / unit[:, :, None],
-        limits=np.maximum(at.limits / unit, -2.0 * len(scale) * search.radius[:, None]),
-        lower=np.maximum(lower - search.v, -search.radius[:, None]),
-        upper=np.minimum(upper - search.v, search.radius[:, None]),
-        held_moves=at.held,
-        held_limits=search.multipliers > 0,
-    )
-    width = chunk_width(16 * len(scale) * (len(scale) + model.limit_rows), 8)
-    found = map_rows(solve_subproblems, None, None, problems, width)
-    return QpStep(
-        found.step, found.multipliers * size / unit, found.curvature * size[:, 0], found.saddle
-    )
-
-
-def _line_search(
-    problem: Problem,
+def _solution(
+    model: Model,
     search: _Search,
+    region: Region,
     at: Expansion,
-    direction: _Direction,
-    moving: np.ndarray,
-    weights: np.ndarray,
-    promised: np.ndarray,
-    noise: np.ndarray,
-    steps: int,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The share of each step to take (0 if none helps), and the steps, some corrected."""
-    merit = at.cost + _penalty(weights, at.limits) + noise
-    share, step = np.ones(len(moving)), direction.step.copy()
-
-    def rejected(rows: np.ndarray, trial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        run = problem.take(rows).run(
-            np.clip(search.v[rows] + trial, *problem.model.signals.scaled_bounds), steps
-        )
-        fallen = merit[rows] - run.cost - _penalty(weights[rows], run.limits)
-        return ~(fallen >= 0.01 * share[rows] * promised[rows]), run.limits
-
-    rows = np.flatnonzero(moving)
-    while len(rows):
-        bad, limits = rejected(rows, share[rows, None] * step[rows])
-        rows, limits = rows[bad], limits[bad]
-        if problem.model.limit_rows and len(rows) and share[rows[0]] == 1:
-            # Second-order correction: a curved limit can make a good full step look bad.
-            shifted = take(at, rows)
-            shifted = shifted._replace(
-                limits=limits - np.einsum("slm,sm->sl", shifted.normals, step[rows])
-            )
-            corrected = _subproblem(
-                problem.model, take(search, rows), shifted, direction.unit[rows]
-            ).step
-            bad, _ = rejected(rows, corrected)
-            step[rows[~bad]] = corrected[~bad]
-            rows = rows[bad]
-        share[rows] *= 0.3
-        hopeless = share[rows] < 1e-7
-        share[rows[hopeless]] = 0
-        rows = rows[~hopeless]
-    return share, step
-
-
-def _penalty(weights: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    return (weights * np.maximum(limits, 0)).sum(1)
-
-
-def limit_of_row(model: Model) -> np.ndarray:
-    """For each inequality, its index in `model.limits`."""
-    ending = len(model.terminal_limits.names)
-    along = np.arange(ending, len(model.limits))
-    return np.concatenate(
-        [np.arange(ending), np.tile(along, model.signals.intervals * model.path_points)]
+    qp: QpStep,
+    done: np.ndarray,
+    stuck: np.ndarray,
+) -> Solution:
+    broken = by_name(model, predicted_limits(at, qp.step)) > _BROKEN * region.unit
+    from_the_start = broken_from_the_start(model, at.limits, _BROKEN * region.unit)
+    broken = np.where(from_the_start.any(1, keepdims=True), from_the_start, broken)
+    outcome = np.select(
+        [~at.finite, broken.any(1) & (done | stuck), ~done, qp.least < _SADDLE],
+        [Outcome.NAN, Outcome.INFEASIBLE, Outcome.UNFINISHED, Outcome.SADDLE],
+    )
+    return Solution(
+        v=search.v,
+        multipliers=search.multipliers,
+        hessian=at.hessian,
+        gain=at.gain,
+        curvature=at.curvature,
+        definite=np.isfinite(at.step[:, 0]) & ~at.held.any(1),
+        strict=qp.least > _FLAT,
+        broken=broken,
+        outcome=outcome.astype(np.int8),
     )

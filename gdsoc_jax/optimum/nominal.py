@@ -1,26 +1,36 @@
-"""The nominal optimum from several starts, and the solver, steps and check points that it needs."""
+"""The nominal optimum: many starts explored roughly, and the best few solved in full."""
 
 import collections
 import dataclasses
+import time
+from collections.abc import Callable
 
 import numpy as np
 
 from gdsoc_jax.errors import SolveError
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.process import Process
-from gdsoc_jax.optimum.diagnose import where_it_fails
-from gdsoc_jax.optimum.newton import limit_of_row
-from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.problem import Problem, take
-from gdsoc_jax.optimum.rollout import most_steps
+from gdsoc_jax.optimum import meshing
+from gdsoc_jax.optimum.diagnose import remedy_for_no_convergence, where_it_fails
+from gdsoc_jax.optimum.newton import Effort
+from gdsoc_jax.optimum.packing import in_user_units, packing_of
+from gdsoc_jax.optimum.problem import Problem, joined, take
 from gdsoc_jax.optimum.solve import Found, solve
+from gdsoc_jax.optimum.starts import candidates, hops
 from gdsoc_jax.optimum.status import LABELS, Outcome
+from gdsoc_jax.runtime.chunks import agreed, one_blas_thread
+from gdsoc_jax.runtime.progress import task
 
 STARTS = 16
 RIVALS = 3
-STIFF_STEPS = 128
-DERIVATIVE_TOLERANCE = 1e-4
-OVERSHOOT = 1e-3
+# Exploring stops at a cost right to about 1e-6, which is enough to rank the optima.
+_EXPLORING = Effort(rounds=80, slack=1e3)
+_GRACE = 15
+# The search goes on near the best optimum until this many starts have ended there.
+_CONFIRMATIONS = 3
+_MOST_HOPS = 4
+# Scenarios that are tried beside the nominal one, to choose a mesh that suits them too.
+_PROBES = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +38,10 @@ class Nominal:
     problem: Problem
     steps: int
     optima: Found
-    """Distinct local optima, best first."""
+    """Distinct local optima, best first. Only a search that ran out of time has any other."""
     starts: np.ndarray
     """Inputs to try where a scenario fails from the optimum."""
+    timed_out: bool = False
 
     @property
     def model(self) -> Model:
@@ -53,147 +64,271 @@ class Nominal:
         return dataclasses.replace(self.problem, table=table)
 
 
+class Clock:
+    """A time limit that every process of a cluster reads alike."""
+
+    def __init__(self, seconds: float | None, tick: Callable[[int], object] = int) -> None:
+        self._end = None if seconds is None else time.monotonic() + seconds
+        self._tick, self.expired = tick, False
+
+    def running(self) -> bool:
+        if self._end is not None and not self.expired:
+            self.expired = agreed(time.monotonic() > self._end)
+        return not self.expired
+
+    def go_on(self, rounds: int, unfinished: float) -> bool:
+        self._tick(1)
+        return self.running()
+
+
 _known: collections.OrderedDict[object, Nominal] = collections.OrderedDict()
 
 
-def nominal_of(process: Process, table: np.ndarray | None = None) -> Nominal:
-    """Solve the nominal case, with a solver that also suits the extreme scenarios of `table`."""
-    nominal = _remembered(process, process.trace())
-    if table is not None and table.size and _may_switch(nominal.model):
-        extremes = np.unique([table.min(1).argmin(0), table.max(1).argmax(0)])
-        probe = nominal.on(table[extremes])
-        v = np.tile(nominal.optima.v[0], (len(extremes), 1))
-        unresolved = _needed(probe, v, nominal.steps, 4 * STIFF_STEPS) == 0
-        if (
-            unresolved.any()
-            and _needed(_implicit(probe.take(unresolved)), v[unresolved], 2, 32).any()
-        ):
-            return _remembered(process, _implicit(probe).model)
+def nominal_of(
+    process: Process, table: np.ndarray | None = None, checks: int | None = None
+) -> Nominal:
+    """Solve the nominal case, on a mesh that also suits the extreme scenarios of `table`.
+
+    `checks` fixes the check points in an interval, as a store that is reopened needs.
+    """
+    model = process.trace()
+    if checks is not None and model.more_checks:
+        model = model.replace(checks=checks, more_checks=False)
+    settings = [getattr(process, name, None) for name in _SETTINGS]
+    key = (repr(model), model.more_checks, process.nominal.tobytes(), *settings)
+    key += (process.guessed_inputs().tobytes(),)
+    with task("Nominal optimum", None, "steps", unasked=True) as tick, one_blas_thread():
+        clock = Clock(process.time_limit, tick)
+        nominal = _remembered(key, lambda: _search(process, model, clock))
+        if table is None or not table.size or model.kind != "continuous" or nominal.timed_out:
+            return nominal
+        probes = _probes(table)
+        for _ in range(2):
+            needed = _model_for(nominal, probes, clock)
+            if repr(needed) == repr(nominal.model):
+                break
+            moved = dataclasses.replace(nominal, problem=_with(nominal.problem, needed))
+            nominal = _remembered((*key, repr(needed)), lambda n=moved: _polish(process, n, clock))
+        return nominal
+
+
+_SETTINGS = ("steps", "cost_scale", "starts", "time_limit")
+
+
+def _with(problem: Problem, model: Model) -> Problem:
+    return dataclasses.replace(problem, model=model)
+
+
+def _remembered(key: object, search: Callable[[], Nominal]) -> Nominal:
+    if (nominal := _known.get(key)) is None:
+        nominal = _known[key] = search()
+        if len(_known) > 64:
+            _known.popitem(last=False)
     return nominal
 
 
-def in_user_units(model: Model, v: np.ndarray) -> np.ndarray:
-    """Inputs (N, L, n_u) from scaled moves (N, m), exactly on the bounds that they touch."""
-    signals, (lower, upper) = model.signals, model.signals.scaled_bounds
-    shape = (len(v), signals.intervals, -1)
-    inputs = np.clip((v * signals.move_scale).reshape(shape), signals.lower, signals.upper)
-    inputs = np.where((v <= lower).reshape(shape), signals.lower, inputs)
-    return np.where((v >= upper).reshape(shape), signals.upper, inputs)
+def _probes(table: np.ndarray) -> np.ndarray:
+    """The scenarios with each parameter's extremes, and then the farthest from the middle."""
+    extremes = np.unique([table.min(1).argmin(0), table.max(1).argmax(0)])
+    some = table[:1024].mean(1)
+    distance = (np.abs(some - some.mean(0)) / (np.ptp(some, axis=0) + 1e-300)).sum(1)
+    rows = list(dict.fromkeys([*extremes, *np.argsort(-distance)[:_PROBES]]))
+    return table[rows[: max(_PROBES, len(extremes))]]
 
 
-def _remembered(process: Process, model: Model) -> Nominal:
-    settings = [getattr(process, name, None) for name in ("steps", "path_checks", "cost_scale")]
-    key = (repr(model), process.nominal.tobytes(), process.guessed_inputs().tobytes(), *settings)
-    if key not in _known:
-        _known[key] = _solve_nominal(process, model)
-        if len(_known) > 64:
-            _known.popitem(last=False)
-    return _known[key]
+def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> Model:
+    """The nominal model, with the mesh, solver and check points that these scenarios need."""
+    v, multipliers = (np.repeat(rows[:1], len(probes), 0) for rows in nominal.optima[:2])
+    model = meshing.suited(nominal.on(probes), v, nominal.steps).model
+    if repr(model) != repr(nominal.model) or not model.more_checks:
+        return model
+    effort = _patient_with_most(clock, grace=0)
+    found = solve(nominal.on(probes), v, multipliers, nominal.steps, effort, rough=True)
+    good = take(found, found.outcome == Outcome.CONVERGED)
+    # These are few, so leave a margin for the others.
+    allowed = meshing.OVERSHOOT * (0.8 if model.adaptive else 1)
+    return meshing.with_checks(
+        nominal.on(probes), meshing.checks_needed(model, good, allowed), v
+    ).model
 
 
-def _solve_nominal(process: Process, model: Model) -> Nominal:
-    starts = _candidates(process)
-    problem = Problem(model, np.tile(process.nominal, (len(starts), 1, 1)), process.cost_scale)
-    least = -(-(getattr(process, "steps", None) or 1) // model.checks)
-    problem, needed = _integrable(problem, starts, least)
-    if not needed.any():
+def _least_steps(process: Process, model: Model) -> int:
+    return -(-(getattr(process, "steps", None) or 1) // model.checks)
+
+
+def _at_nominal(problem: Problem, count: int) -> Problem:
+    return problem.take(np.zeros(count, int))
+
+
+def _search(process: Process, model: Model, clock: Clock) -> Nominal:
+    count = process.starts or STARTS
+    pool = candidates(process, 4 * max(count, STARTS))
+    problem = Problem(model, np.tile(process.nominal, (len(pool), 1, 1)), process.cost_scale)
+    problem = meshing.suited(problem, pool, _least_steps(process, model))
+    starts, steps = _best_starts(process, problem, pool, count)
+    found = _explore(problem, starts, steps, clock)
+    if not problem.model.adaptive and meshing.outgrown(found, steps) and clock.running():
+        finer = meshing.suited(meshing.adaptive(problem), pool, steps)
+        if finer.model.adaptive:
+            problem, steps = meshing.sized(finer, pool), _least_steps(process, finer.model)
+            found = _explore(problem, starts, steps, clock)
+    random = np.random.default_rng(0)
+    for _ in range(0 if process.starts else _MOST_HOPS):
+        leaders = _leaders(found, _same_roughly)
+        if not (len(leaders) > 1 and _unconfirmed(found, leaders[0]) and clock.running()):
+            break
+        near = hops(model.signals, found.v[leaders], count, random)
+        found = joined(found, _explore(problem, near, steps, clock))
+    best = take(found, _worth_polishing(found))
+    rough = Nominal(problem.take([0]), steps, best, starts)
+    if not clock.running():
+        return _settled(process, rough, best, clock)
+    at_best = meshing.sized(problem.take([0]), best.v[:1])
+    problem = meshing.suited(at_best, best.v[:1], steps)
+    return _polish(process, dataclasses.replace(rough, problem=problem), clock)
+
+
+def _best_starts(
+    process: Process, problem: Problem, pool: np.ndarray, count: int
+) -> tuple[np.ndarray, int]:
+    """Up to `count` of `pool` that can be integrated, and the steps to explore them with."""
+    model, least = problem.model, _least_steps(process, problem.model)
+    if model.adaptive:
+        costs = problem.run(pool, least).cost
+        needed = least * np.isfinite(costs)
+    else:
+        needed = meshing.steps_needed(problem, pool, least, meshing.EVEN_STEPS)
+        if (needed > 0).mean() < 0.5:
+            needed = meshing.steps_needed(problem, pool, least, None)
+        costs = problem.run(pool, int(np.quantile(np.maximum(needed, least), 0.9))).cost
+    if not len(usable := np.flatnonzero(needed)):
         where = where_it_fails(model, process.guessed_inputs(), problem.table[0])
         raise SolveError(
-            f"The nominal batch is NaN or cannot be integrated at all {len(starts)} inputs tried. "
+            f"The nominal batch is NaN or cannot be integrated at all {len(pool)} inputs tried. "
             f"At the first, {where}. Check the model and the bounds, or give an `input_guess` that "
             "works."
         )
-    starts, needed = starts[needed > 0], needed[needed > 0]
-    steps = int(np.median(needed))
     # The first few are the guess and constant inputs; the others must earn their place.
-    by_cost = np.argsort(
-        problem.take(slice(len(starts))).run(starts, int(np.quantile(needed, 0.9))).cost
-    )
-    starts = starts[list(dict.fromkeys([*range(min(STARTS // 2, len(starts))), *by_cost]))[:STARTS]]
-    problem = problem.take(slice(len(starts)))
-    found = solve(problem, starts, np.zeros((len(starts), model.limit_rows)), max(steps, least))
-    best = take(found, _distinct(problem, found))
-    if _may_switch(model) and best.steps[0] * model.checks > STIFF_STEPS:
-        stiff = _implicit(problem.take([0]))
-        if _needed(stiff, best.v[:1], 1, 16).all():
-            return _solve_nominal(process, stiff.model)
-
-    floor = 1e-16 * float(process.cost_scale or best.curvature[0])
-    problem = dataclasses.replace(problem.take(slice(len(best.v))), cost_floor=floor)
-    while getattr(process, "path_checks", None) is None and _overshoots(problem.model, best):
-        problem = dataclasses.replace(
-            problem, model=problem.model.replace(checks=2 * problem.model.checks)
-        )
-        unpriced = np.zeros((len(best.v), problem.model.limit_rows))
-        best = solve(problem, best.v, unpriced, max(int(best.steps[0]) // 2, 1))
-    steps = _fewest_steps(problem.take([0]), take(best, [0]), least)
-    best = solve(problem, best.v, best.multipliers, max(steps, int(best.steps[0])))
-    best = take(best, _distinct(problem, best))
-    return Nominal(problem.take([0]), steps, best, np.concatenate([best.v, starts]))
+    order = dict.fromkeys([*usable[: -(-count // 2)], *usable[np.argsort(costs[usable])]])
+    return pool[list(order)[:count]], int(np.median(needed[usable]))
 
 
-def _candidates(process: Process) -> np.ndarray:
-    """The guess, constant inputs across the range and near its ends, and seeded ramps."""
-    signals = process.signals
-    lower, upper = signals.scaled_bounds
-    levels = np.array(
-        [0.1, 0.25, 0.75, 0.02, 0.9, 0.003, 0.98, 0.4, 0.6, 0.05, 1e-4, 0.999, 0.0, 1.0]
-    )
-    random = np.random.default_rng(0)
-    corners = random.beta(0.4, 0.4, (3, 49, 1, len(signals.inputs)))
-    corners[:, :16] = corners[:1, :16]
-    time = np.linspace(0, 1, signals.intervals)[:, None]
-    ramps = (1 - time) ** 2 * corners[0] + 2 * time * (1 - time) * corners[1] + time**2 * corners[2]
-    shares = np.concatenate([np.outer(levels, np.ones(len(lower))), ramps.reshape(len(ramps), -1)])
-    guess = process.guessed_inputs().ravel() / signals.move_scale
-    return np.concatenate([guess[None], np.clip(lower + shares * (upper - lower), lower, upper)])
+def _patient_with_most(clock: Clock, grace: int) -> Effort:
+    """Once half have ended, the others get half as many rounds again, and `grace` more."""
+    last_round = _EXPLORING.rounds
+
+    def go_on(rounds: int, unfinished: float) -> bool:
+        nonlocal last_round
+        if unfinished <= 0.5:
+            last_round = min(last_round, 3 * rounds // 2 + grace)
+        return clock.go_on(rounds, unfinished) and rounds < last_round
+
+    return dataclasses.replace(_EXPLORING, go_on=go_on)
 
 
-def _integrable(problem: Problem, starts: np.ndarray, least: int) -> tuple[Problem, np.ndarray]:
-    """The steps that each start needs (0 if none will do), with an implicit solver if stiff."""
-    for most in (16, 2 * STIFF_STEPS):
-        needed = _needed(problem, starts, least, most)
-        if (needed > 0).mean() > 0.5:
-            return problem, needed
-    if _may_switch(problem.model):
-        implicit = _needed(_implicit(problem), starts, least, 32)
-        if (implicit > 0).sum() > 2 * (needed > 0).sum():
-            return _implicit(problem), implicit
-    return problem, needed if needed.any() else _needed(problem, starts, least, None)
+def _explore(problem: Problem, starts: np.ndarray, steps: int, clock: Clock) -> Found:
+    """Rough optima, on the mesh of `steps` where that will do. Laggards are left unfinished."""
+    effort = _patient_with_most(clock, _GRACE)
+    unpriced = np.zeros((len(starts), problem.model.limit_rows))
+    return solve(_at_nominal(problem, len(starts)), starts, unpriced, steps, effort, rough=True)
 
 
-def _needed(problem: Problem, v: np.ndarray, steps: int, most: int | None) -> np.ndarray:
-    most = most and min(max(most // problem.model.checks, 4), most_steps(problem.model))
-    return problem.check(v, np.zeros((len(v), problem.model.limit_rows)), steps, most).steps
+def _same_roughly(found: Found, row: int, others: np.ndarray) -> np.ndarray:
+    size = np.minimum(found.curvature[row], np.abs(found.cost[row]))
+    tie = np.abs(found.cost[row] - found.cost[others]) <= 1e-5 * size
+    return tie | (np.abs(found.v[row] - found.v[others]).max(1) <= 1e-2)
 
 
-def _may_switch(model: Model) -> bool:
-    return model.kind == "continuous" and model.solver is None
+def _same(found: Found, row: int, others: np.ndarray) -> np.ndarray:
+    """Equal costs at different inputs are a flat direction, not a rival."""
+    tie = np.abs(found.cost[row] - found.cost[others]) <= 1e-9 * found.curvature[row]
+    tie |= np.abs(found.cost[row] - found.cost[others]) <= 1e-7 * np.abs(found.cost[row])
+    return tie | (np.abs(found.v[row] - found.v[others]).max(1) <= 1e-3)
 
 
-def _implicit(problem: Problem) -> Problem:
-    return dataclasses.replace(problem, model=problem.model.replace(solver="implicit"))
-
-
-def _distinct(problem: Problem, found: Found) -> list[int]:
-    """Rows of the best few optima that differ; an error if there is none."""
-    model = problem.model
+def _leaders(found: Found, same: Callable[[Found, int, np.ndarray], np.ndarray]) -> list[int]:
+    """The rows of the optima that differ, best first."""
     kept: list[int] = []
-    for row in np.argsort(found.cost):
-        gaps = np.abs(found.cost[row] - found.cost[kept]) / (found.curvature[row] + 1e-300)
-        apart = np.abs(found.v[row] - found.v[kept]).max(1)
-        # Equal costs at different inputs are a flat direction, not a rival.
-        if found.outcome[row] == Outcome.CONVERGED and (apart > 1e-3).all() and (gaps > 1e-9).all():
+    for row in np.argsort(found.cost, kind="stable"):
+        if (
+            found.outcome[row] == Outcome.CONVERGED
+            and not same(found, row, np.array(kept, int)).any()
+        ):
             kept.append(int(row))
-    if kept:
-        return kept[: 1 + RIVALS]
+    return kept
+
+
+def _unconfirmed(found: Found, best: int) -> bool:
+    return bool(_same_roughly(found, best, np.arange(len(found.v))).sum() < _CONFIRMATIONS)
+
+
+def _nearest_first(found: Found) -> np.ndarray:
+    """All rows, by how far they break the limits and then by cost, with NaN last."""
+    with np.errstate(all="ignore"):
+        excess = np.maximum(found.worst, 0)
+        misses = (excess / (np.nan_to_num(np.abs(found.worst)).max(0) + 1e-300)).sum(1)
+    return np.lexsort((found.cost, np.round(misses, 3), np.isnan(found.cost)))
+
+
+def _worth_polishing(found: Found) -> list[int]:
+    """The best few optima, and the unfinished starts that may yet beat them."""
+    leaders = _leaders(found, _same_roughly)[: 2 + RIVALS]
+    order = _nearest_first(found)
+    if not leaders:
+        return list(order[:STARTS])
+    hopeful = np.isin(found.outcome, (Outcome.UNFINISHED, Outcome.SADDLE))
+    hopeful &= found.cost < found.cost[leaders[0]]
+    return leaders + list(order[hopeful[order]][:RIVALS])
+
+
+def _polish(process: Process, rough: Nominal, clock: Clock) -> Nominal:
+    """Solve in full from the `rough` optima, with the check points and steps that the best needs."""
+    known, effort = rough.optima, Effort(go_on=clock.go_on)
+    floor = 1e-16 * float(np.nan_to_num(process.cost_scale or known.curvature[0]))
+    problem = dataclasses.replace(rough.problem, cost_floor=floor)
+
+    def solved(steps: int) -> Found:
+        multipliers = known.multipliers
+        if multipliers.shape[1] != problem.model.limit_rows:
+            multipliers = np.zeros((len(known.v), problem.model.limit_rows))
+        found = solve(_at_nominal(problem, len(known.v)), known.v, multipliers, steps, effort)
+        rows = _leaders(found, _same)[: 1 + RIVALS]
+        return take(found, rows or _nearest_first(found))
+
+    steps = _least_steps(process, problem.model)
+    known = solved(steps if problem.model.adaptive else max(steps, rough.steps))
+    while known.outcome[0] == Outcome.CONVERGED and clock.running():
+        checks = meshing.checks_needed(problem.model, take(known, [0]))
+        if checks == problem.model.checks:
+            least = _least_steps(process, problem.model)
+            steps = meshing.fewest_steps(problem, take(known, [0]), least)
+            known = solved(steps) if steps > known.steps[0] else known
+            break
+        problem = meshing.with_checks(problem, checks, known.v[:1])
+        known = solved(steps := _least_steps(process, problem.model))
+    return _settled(process, Nominal(problem, steps, known, rough.starts), known, clock)
+
+
+def _settled(process: Process, nominal: Nominal, found: Found, clock: Clock) -> Nominal:
+    """The result: the optima found, or the best point when time ran out, or else an error."""
+    rows = np.flatnonzero(found.outcome == Outcome.CONVERGED)[: 1 + RIVALS]
+    if not len(rows):
+        if not (clock.expired and np.isfinite(found.cost[0])):
+            raise _failure(nominal.problem, found)
+        rows = np.array([0])
+    best = take(found, rows)
+    starts = np.concatenate([best.v, nominal.starts[-STARTS:]])
+    return dataclasses.replace(nominal, optima=best, starts=starts, timed_out=clock.expired)
+
+
+def _failure(problem: Problem, found: Found) -> SolveError:
+    model = problem.model
     if len(rows := np.flatnonzero(found.outcome == Outcome.INFEASIBLE)):
-        nearest = rows[np.maximum(found.worst[rows], 0).sum(1).argmin()]
-        worst, shown = found.worst[nearest], found.broken[nearest]
+        worst, shown = found.worst[rows[0]], found.broken[rows[0]]
         broken = " and ".join(
             f"{model.limits[i]!r} (by {worst[i]:.3g})" for i in np.flatnonzero(shown)
         )
-        raise SolveError(
+        return SolveError(
             f"The nominal batch is infeasible: the limits cannot be met with any inputs found, and "
             f"the nearest miss breaks {broken}. Loosen the limit or widen the input bounds."
         )
@@ -202,51 +337,8 @@ def _distinct(problem: Problem, found: Found) -> list[int]:
     if len(rows := np.flatnonzero(found.outcome == Outcome.NAN)):
         inputs = in_user_units(model, found.v)[rows[0]]
         where = f" In one, {where_it_fails(model, inputs, problem.table[0])}."
-    raise SolveError(
+    return SolveError(
         f"No nominal optimum was found from {len(found.v)} starts "
-        f"({', '.join(f'{n} {label}' for label, n in counts.items())}).{where} The model must be "
-        "smooth and finite near its optimum: round off kinks, tighten the bounds, or give an "
-        "`input_guess`."
+        f"({', '.join(f'{n} {label}' for label, n in counts.items())}).{where} "
+        f"{remedy_for_no_convergence(model)}"
     )
-
-
-def _overshoots(model: Model, best: Found) -> bool:
-    """Whether a path limit is broken between its check points by more than a trace of its range."""
-    if model.kind != "continuous" or model.checks >= 32:
-        return False
-    for index in range(len(model.terminal_limits.names), len(model.limits)):
-        values = best.limits[0, limit_of_row(model) == index]
-        if best.worst[0, index] - max(values.max(), 0) > OVERSHOOT * np.ptp(
-            values[np.isfinite(values)]
-        ):
-            return True
-    return False
-
-
-def _fewest_steps(problem: Problem, best: Found, least: int) -> int:
-    """The fewest steps at which values, the Hessian and the gain all survive a doubling."""
-    model, steps = problem.model, least
-    if model.kind != "continuous":
-        return 1
-    packing, scale = packing_of(model.signals), model.signals.move_scale
-    while steps < most_steps(model):
-        if problem.check(best.v, best.multipliers, steps, steps).steps[0]:
-            both = [problem.expand(best.v, best.multipliers, n) for n in (steps, 2 * steps)]
-            hessians = [packing.scaled(at.hessian[0]) for at in both]
-            gains = [
-                at.gain[0, packing.response].reshape(model.signals.intervals, -1, len(scale))
-                * scale
-                for at in both
-            ]
-            reach = np.abs(best.measurements[0]).max(0)
-            changes = np.append(
-                np.abs(gains[0] - gains[1]).max((0, 2)), np.abs(hessians[0] - hessians[1]).max()
-            )
-            sizes = np.append(
-                np.abs(gains[1]).max((0, 2)) + 1e-6 * reach + 1e-12,
-                np.abs(hessians[1]).max() + 1e-6 * best.curvature,
-            )
-            if (changes <= DERIVATIVE_TOLERANCE * sizes).all():
-                return steps
-        steps += max(steps // 2, 1)
-    return max(int(best.steps[0]), least)

@@ -11,7 +11,7 @@ import numpy as np
 from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.scenarios import Scenarios
-from gdsoc_jax.optimum.newton import limit_of_row
+from gdsoc_jax.optimum.direction import limit_of_row
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.status import LABELS, Outcome
@@ -87,7 +87,7 @@ class Optima(Summarised):
         """One phrase for each scenario, such as "converged", "bounds active" or "NaN"."""
         labels = np.array([LABELS[outcome] for outcome in Outcome], dtype=object)[self._outcome]
         labels[self.converged & self.bounds_active] = "bounds active"
-        labels[self.converged & ~self.positive_definite] = "Hessian not positive definite"
+        labels[self.converged & ~self._strict] = "Hessian not positive definite"
         infeasible = np.flatnonzero(self._outcome == Outcome.INFEASIBLE)
         for row, broken in zip(infeasible, self._read("broken")[infeasible], strict=True):
             labels[row] = f"infeasible: {', '.join(np.array(self._nominal.model.limits)[broken])}"
@@ -125,6 +125,12 @@ class Optima(Summarised):
         return float(self._nominal.optima.cost[0])
 
     @property
+    def nominal_status(self) -> str:
+        """ "converged", or what the best point was when the process's `time_limit` ran out."""
+        label = LABELS[Outcome(self._nominal.optima.outcome[0])]
+        return f"time limit: {label}" if self._nominal.timed_out else label
+
+    @property
     def solver(self) -> str:
         """The name of the Diffrax solver in use, or "none"."""
         model = self._nominal.model
@@ -152,6 +158,11 @@ class Optima(Summarised):
     @functools.cached_property
     def _outcome(self) -> np.ndarray:
         return self._read("outcome")
+
+    @property
+    def _strict(self) -> np.ndarray:
+        """Whether each Hessian is positive definite along the directions that are free to move."""
+        return self._read("strict") if "strict" in self._columns else self.positive_definite
 
     def _blocks(self, *names: str) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """These columns, a block of scenarios at a time."""

@@ -12,9 +12,10 @@ from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.process import Process, require_process
 from gdsoc_jax.model.scenarios import as_scenarios
 from gdsoc_jax.optimum.doubts import doubts_about
-from gdsoc_jax.optimum.nominal import Nominal, in_user_units, nominal_of
+from gdsoc_jax.optimum.newton import Effort
+from gdsoc_jax.optimum.nominal import Clock, Nominal, nominal_of
 from gdsoc_jax.optimum.optima import Optima
-from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.optimum.packing import in_user_units, packing_of
 from gdsoc_jax.optimum.predictor import Predictor, fit_predictor
 from gdsoc_jax.optimum.solve import Found, keep_better, retry, solve
 from gdsoc_jax.optimum.status import Outcome
@@ -46,9 +47,21 @@ def optimize(
     )
     table = given.table(process)
     nominal = nominal_of(process, table)
+    if store is not None and nominal.model.more_checks:
+        from gdsoc_jax.optimum.store import stored_checks
+
+        # Its multipliers are for its own check points, which another release may have chosen.
+        if (checks := stored_checks(store)) not in (None, nominal.model.checks):
+            nominal = nominal_of(process, table, checks)
     layout = _layout(nominal.model)
     working = each + moves * nominal.model.limit_rows
-    block = int(np.clip(2 ** int(np.log2(max(2**22 // working, 1))), 4, 4096))
+    block = int(
+        np.clip(
+            2 ** int(np.log2(max((2**24 if nominal.model.adaptive else 2**22) // working, 1))),
+            4,
+            4096,
+        )
+    )
     if store is None:
         columns: dict[str, Any] = {
             name: np.empty((given.count, *shape), kind) for name, (shape, kind) in layout.items()
@@ -66,14 +79,24 @@ def optimize(
     return optima
 
 
-def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray) -> Found:
-    """Solve from the predicted start and from each rival optimum, and rescue what fails."""
-    problem, rivals, rows = nominal.on(table), nominal.optima, np.arange(len(table))
-    found = solve(problem, *predictor.starts(table, rivals.v.shape[1]), predictor.steps)
-    for v, multipliers in zip(rivals.v[1:], rivals.multipliers[1:], strict=True):
-        v, multipliers = (np.tile(row, (len(table), 1)) for row in (v, multipliers))
-        keep_better(found, rows, solve(problem, v, multipliers, predictor.steps))
-    retry(problem, found, nominal.starts, predictor.steps)
+def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray, clock: Clock) -> Found:
+    """Solve from the predicted start and from each rival that may win, and rescue what fails."""
+    problem, model, steps = nominal.on(table), nominal.model, predictor.steps
+    effort = Effort(go_on=clock.go_on)
+    found = solve(problem, *predictor.branches[0].starts(model, table), steps, effort)
+    rivals, failed = predictor.branches[1:], found.outcome != Outcome.CONVERGED
+    tried = [np.flatnonzero((rival.handicap(table)[:, 0] <= 0) | failed) for rival in rivals]
+    starts = [
+        r.starts(model, table[rows]) for r, rows in zip(rivals, tried, strict=True) if len(rows)
+    ]
+    if starts and clock.running():
+        rows, (v, multipliers) = (
+            np.concatenate(tried),
+            map(np.concatenate, zip(*starts, strict=True)),
+        )
+        keep_better(found, rows, solve(problem.take(rows), v, multipliers, steps, effort))
+    if clock.running():
+        retry(problem, found, nominal.starts, steps, effort)
     return found
 
 
@@ -90,14 +113,19 @@ def _fill(optima: Optima, table: np.ndarray, starts: Sequence[int], store: "Stor
     ]
 
     def work(rows: slice) -> dict[str, np.ndarray]:
-        values = _columns(nominal.model, solve_block(nominal, predictor, table[rows]))
+        # Where the nominal batch ran out of time, the scenarios must not take for ever either.
+        clock = Clock(optima.process.time_limit if nominal.timed_out else None)
+        values = _columns(nominal.model, solve_block(nominal, predictor, table[rows], clock))
         if store is None:
             for name, part in values.items():
                 optima._columns[name][rows] = part
         return values
 
     left, waiting = sum(rows.stop - rows.start for rows in pieces), []
-    with task("Optimising", count, "scenarios", count - left) as advance, one_blas_thread():
+    with (
+        task("Optimising", count, "scenarios", count - left, unasked=True) as advance,
+        one_blas_thread(),
+    ):
         predictor = fit_predictor(nominal, table)
         for rows, values in zip(pieces, in_order(work, pieces), strict=True):
             if store is not None:
@@ -127,6 +155,7 @@ def _layout(model: Model) -> dict[str, tuple[tuple[int, ...], type]]:
         "steps": ((), np.int32),
         "bounds_active": ((), np.bool_),
         "positive_definite": ((), np.bool_),
+        "strict": ((), np.bool_),
     }
 
 
@@ -134,6 +163,8 @@ def _columns(model: Model, found: Found) -> dict[str, np.ndarray]:
     lower, upper = model.signals.scaled_bounds
     converged = found.outcome == Outcome.CONVERGED
     definite = converged & found.definite
+    on_bounds = ((found.v <= lower) | (found.v >= upper)).any(1)
+    binding = on_bounds | (found.multipliers > 0).any(1)
     if len(rows := np.flatnonzero(converged & ~definite)):
         values = np.linalg.eigvalsh(packing_of(model.signals).scaled(found.hessian[rows]))
         definite[rows] = values[:, 0] > 1e-13 * values[:, -1]
@@ -147,7 +178,8 @@ def _columns(model: Model, found: Found) -> dict[str, np.ndarray]:
         "worst": found.worst,
         "broken": (found.outcome == Outcome.INFEASIBLE)[:, None] & found.broken,
         "outcome": found.outcome,
-        "steps": found.steps * model.checks,
-        "bounds_active": ((found.v <= lower) | (found.v >= upper)).any(1),
+        "steps": found.taken,
+        "bounds_active": on_bounds,
         "positive_definite": definite,
+        "strict": definite | (converged & found.strict & binding),
     }

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.optimum.jets import symmetric_index
 
@@ -49,3 +50,12 @@ class Packing:
 @functools.lru_cache(maxsize=8)
 def packing_of(signals: Signals) -> Packing:
     return Packing(signals)
+
+
+def in_user_units(model: Model, v: np.ndarray) -> np.ndarray:
+    """Inputs (N, L, n_u) from scaled moves (N, m), exactly on the bounds that they touch."""
+    signals, (lower, upper) = model.signals, model.signals.scaled_bounds
+    shape = (len(v), signals.intervals, -1)
+    inputs = np.clip((v * signals.move_scale).reshape(shape), signals.lower, signals.upper)
+    inputs = np.where((v <= lower).reshape(shape), signals.lower, inputs)
+    return np.where((v >= upper).reshape(shape), signals.upper, inputs)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gdsoc_jax.model.equations import Model
-from gdsoc_jax.optimum.condense import condense
+from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
+from gdsoc_jax.optimum.condense import Derivatives, by_jets, by_sweeps
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.rollout import (
     Rollout,
@@ -18,7 +18,9 @@ from gdsoc_jax.optimum.rollout import (
     per_interval,
     rollout,
     settle,
+    tape_capacity,
 )
+from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.chunks import map_rows
 from gdsoc_jax.runtime.linalg import each
 
@@ -38,12 +40,30 @@ class Expansion(NamedTuple):
     curvature: Any
     """A typical change of the cost over an input's whole range."""
     finite: Any
+    steepness: Any
+    """For each named limit, its largest slope in any move."""
+    attempts: Any
+    """The steps that an adaptive mesh tried in each interval."""
+
+
+class Course(NamedTuple):
+    """What an adaptive run leaves for the derivatives there. One that failed has NaN states."""
+
+    states: np.ndarray
+    attempts: np.ndarray
+
+    @classmethod
+    def of(cls, run: Rollout) -> "Course":
+        failed = np.isnan(run.cost)[:, None]
+        return cls(np.where(failed[:, None], np.nan, run.states), run.attempts * ~failed)
 
 
 class Checked(NamedTuple):
     """Values from twice the steps, and the steps that were enough: 0 if none were."""
 
     steps: Any
+    taken: Any
+    """Those steps for a whole interval; on an adaptive mesh, for the hardest one."""
     cost: Any
     measurements: Any
     limits: Any
@@ -62,14 +82,24 @@ class Problem:
     def take(self, rows: Any) -> "Problem":
         return dataclasses.replace(self, table=self.table[rows])
 
-    def expand(self, v: np.ndarray, multipliers: np.ndarray, steps: int) -> Expansion:
-        rows = (v, multipliers, per_interval(self.model, self.table))
-        return map_rows(_expand, self.model, np.int64(steps), rows, lane_width(self.model, 2))
+    def expand(
+        self, v: np.ndarray, multipliers: np.ndarray, steps: int, course: Course | None = None
+    ) -> Expansion:
+        """The derivatives at `v`. An adaptive mesh needs the `course` there, and finds it if absent."""
+        model, width = self.model, lane_width(self.model, 2)
+        rows = (v, multipliers, per_interval(model, self.table))
+        if not model.adaptive:
+            return map_rows(_expand, model, model.mesh(steps), rows, width)
+        states, attempts = course or Course.of(self.run(v, steps))
+        static = (model, tape_capacity(attempts.max()))
+        found = map_rows(_expand_adaptive, static, model.mesh(steps), (*rows, states), width)
+        return found._replace(attempts=attempts)
 
-    def run(self, v: np.ndarray, steps: int) -> Rollout:
+    def run(self, v: np.ndarray, steps: int, attempts: int = MOST_ATTEMPTS) -> Rollout:
         """Open-loop batches, scenario first."""
-        rows = (v, per_interval(self.model, self.table))
-        return map_rows(_run, self.model, np.int64(steps), rows, lane_width(self.model, 0))
+        rows, mesh = (v, per_interval(self.model, self.table)), self.model.mesh(steps, attempts)
+        kernel = _run_adaptive if self.model.adaptive else _run
+        return map_rows(kernel, self.model, mesh, rows, lane_width(self.model, 0))
 
     def check(
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, most: int | None = None
@@ -84,7 +114,10 @@ class Problem:
                 )
 
         needed, fine = settle(self.model, priced, steps, self.cost_floor, most)
-        return Checked(needed, fine.cost, fine.measurements, fine.limits, fine.worst)
+        # The finer run takes about twice the steps.
+        taken = np.ceil(fine.attempts.max(1) / 2) * (needed > 0)
+        taken = taken if self.model.adaptive else needed * self.model.checks
+        return Checked(needed, taken, fine.cost, fine.measurements, fine.limits, fine.worst)
 
 
 def put(whole: Any, rows: np.ndarray, part: Any) -> None:
@@ -97,12 +130,21 @@ def take(whole: Any, rows: Any) -> Any:
     return type(whole)(*(array[rows] for array in whole))
 
 
-def _run(model: Model, steps: Any, rows: Any) -> Rollout:
+def joined(first: Any, second: Any) -> Any:
+    return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
+
+
+def _run(model: Model, mesh: Mesh, rows: Any) -> Rollout:
     v, p = map(lanes_last, rows)
     inputs = v.reshape(len(p), -1, v.shape[-1])
     return lanes_first(
-        rollout(model, lambda _, k, state, p: (None, inputs[k], None), None, p, steps)
+        rollout(model, lambda _, k, state, p: (None, inputs[k], None), None, p, mesh)
     )
+
+
+@kernels.long_to_compile
+def _run_adaptive(model: Model, mesh: Mesh, rows: Any) -> Rollout:
+    return _run(model, mesh, rows)
 
 
 def _solve_definite(matrix: Any, right: Any) -> Any:
@@ -111,15 +153,29 @@ def _solve_definite(matrix: Any, right: Any) -> Any:
     )
 
 
-def _expand(model: Model, steps: Any, rows: Any) -> Expansion:
+def _expand(model: Model, mesh: Mesh, rows: Any) -> Expansion:
     v, multipliers, p = map(lanes_last, rows)
-    cost, gradient, hessian, gain, limits, normals = condense(model, v, multipliers, p, steps)
+    return _expansion(model, v, multipliers, by_jets(model, v, multipliers, p, mesh))
+
+
+@kernels.long_to_compile
+def _expand_adaptive(static: tuple[Model, int], mesh: Mesh, rows: Any) -> Expansion:
+    (model, capacity), (v, multipliers, p, states) = static, map(lanes_last, rows)
+    found = by_sweeps(model, v, multipliers, p, mesh, states, capacity)
+    return _expansion(model, v, multipliers, found)
+
+
+def _expansion(model: Model, v: Any, multipliers: Any, found: Derivatives) -> Expansion:
+    cost, gradient, hessian, gain, limits, normals = found
     lower, upper = (bound[:, None] for bound in model.signals.scaled_bounds)
     slope = gradient + (multipliers[:, None] * normals).sum(0)
     held = ((v <= lower) & (slope > 0)) | ((v >= upper) & (slope < 0))
     free = jnp.where(held[:, None] | held, jnp.eye(len(v))[:, :, None], hessian)
     step = each(_solve_definite, lanes_first(free), jnp.where(held, 0, -gradient).T)
     packed = packing_of(model.signals).pack(hessian, gain)
+    steepest, ending = jnp.abs(normals).max(1), len(model.terminal_limits.names)
+    points = model.signals.intervals * model.path_points
+    along = steepest[ending:].reshape(points, len(model.path_limits.names), len(cost)).max(0)
     total = cost + gradient.sum(0) + hessian.sum((0, 1)) + gain.sum((0, 1)) + normals.sum((0, 1))
     return Expansion(
         cost,
@@ -131,4 +187,6 @@ def _expand(model: Model, steps: Any, rows: Any) -> Expansion:
         held.T,
         jnp.abs(jnp.diagonal(hessian)).mean(1) + jnp.abs(gradient).mean(0),
         jnp.isfinite(total) & (limits < jnp.inf).all(0),
+        jnp.concatenate([steepest[:ending], along]).T,
+        jnp.zeros((len(cost), 1)),
     )

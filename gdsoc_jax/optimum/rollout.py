@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.optimum import stage
-from gdsoc_jax.optimum.jets import Lanes
+from gdsoc_jax.optimum.lanes import Lanes
 from gdsoc_jax.runtime.chunks import chunk_width
 
 # These bound the coarse run, and the fine one is reported. Even where a kink leaves only second
@@ -39,10 +39,12 @@ class Rollout(NamedTuple):
     """The largest value of each named limit."""
     notes: Any
     """What the policy recorded at each interval."""
+    attempts: Any
+    """The integration steps tried in each interval."""
 
 
 def rollout(
-    model: Model, policy: Callable[..., Any], memory: Any, p: Parameters, steps: Array
+    model: Model, policy: Callable[..., Any], memory: Any, p: Parameters, mesh: Mesh
 ) -> Rollout:
     """Simulate; `policy(memory, k, state, p)` gives (memory, scaled inputs, a note to record)."""
 
@@ -50,7 +52,7 @@ def rollout(
         (state, memory), (k, p) = carry, now
         memory, inputs, note = policy(memory, k, state, p)
         z = jnp.concatenate([state, inputs])
-        step = _advance(model, k, z, p, steps)
+        step = _advance(model, k, z, p, mesh)
         measured = stage.observe(model, 0, k, z, p)[:, 0]
         return (step.state, memory), (step, measured, inputs, note)
 
@@ -78,6 +80,7 @@ def rollout(
         limits=jnp.concatenate([ends[1:], path.limits.reshape(-1, p.shape[-1])]),
         worst=worst,
         notes=notes,
+        attempts=path.attempts,
     )
 
 
@@ -133,16 +136,25 @@ def most_steps(model: Model) -> int:
     """Steps between check points beyond which refining is given up."""
     if model.kind != "continuous":
         return 1
-    return max((256 if model.solver == "implicit" else 1024) // model.checks, 32)
+    return 32 if model.adaptive else max(1024 // model.checks, 32)
+
+
+def tape_capacity(attempts: float) -> int:
+    """Room for the steps of one interval. It has few values, since each is compiled for."""
+    capacity = 160
+    while capacity < attempts + 8:
+        capacity *= 6
+    return capacity
 
 
 def lane_width(model: Model, order: int) -> int:
     """Scenarios in a chunk, for work with derivatives of this order."""
-    terms = stage.jets_of(model, order).terms
+    terms = stage.jets_of(model, min(order, 1) if model.adaptive else order).terms
     moves, columns = model.signals.shape
     dense = moves * (columns + model.limit_rows) // 4 if order == 2 else columns
     return chunk_width(
-        8 * terms * (len(model.states) + 1) + dense, 32 if model.solver is not None else 128
+        8 * terms * (len(model.states) + 1) + dense,
+        16 if model.adaptive else 128,
     )
 
 
@@ -159,16 +171,29 @@ def lanes_first(tree: Any) -> Any:
     return jax.tree.map(lambda array: jnp.moveaxis(array, -1, 0), tree)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _advance(model: Model, k: Array, z: Lanes, p: Lanes, steps: Array) -> stage.Step:
-    """Values only. Its derivative in z is a stored Jacobian, so reverse mode suits any solver."""
-    return jax.tree.map(lambda jet: jet[:, 0], stage.advance(model, 0, k, z, p, steps))
+def _values(step: stage.Step) -> stage.Step:
+    return step._replace(state=step.state[:, 0], cost=step.cost[:, 0], limits=step.limits[:, 0])
 
 
-@_advance.defjvp
-def _advance_jvp(model: Model, values: Any, tangents: Any) -> tuple[stage.Step, stage.Step]:
-    step = stage.advance(model, 1, *values)
-    return (
-        jax.tree.map(lambda jet: jet[:, 0], step),
-        jax.tree.map(lambda jet: (jet[:, 1:] * tangents[1]).sum(1), step),
-    )
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _advance(model: Model, k: Array, z: Lanes, p: Lanes, mesh: Mesh) -> stage.Step:
+    """Values only. Its gradient in z is found without differentiating through the solver."""
+    return _values(stage.advance(model, 0, k, z, p, mesh))
+
+
+def _advance_forward(model: Model, *arguments: Any) -> tuple[stage.Step, Any]:
+    if model.adaptive:
+        return _advance(model, *arguments), arguments
+    step = stage.advance(model, 1, *arguments)
+    return _values(step), jnp.concatenate(step[:3])[:, 1:]
+
+
+def _advance_backward(model: Model, kept: Any, weights: stage.Step) -> tuple[Any, ...]:
+    if not model.adaptive:
+        return None, (kept * jnp.concatenate(weights[:3])[:, None]).sum(0), None, None
+    from gdsoc_jax.optimum.sweeps import interval_gradient
+
+    return None, interval_gradient(model, *kept, jnp.concatenate(weights[:3])), None, None
+
+
+_advance.defvjp(_advance_forward, _advance_backward)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.equations import EDGE, Mesh, Model
 from gdsoc_jax.model.tracing import Equations
-from gdsoc_jax.optimum.jets import Jet, Jets, Lanes
+from gdsoc_jax.optimum.jets import Apart, Jet, Jets
+from gdsoc_jax.optimum.lanes import Lanes, Matrices
 from gdsoc_jax.optimum.roots import find_root
 
 
@@ -19,8 +20,20 @@ class Step(NamedTuple):
     cost: Jet
     limits: Jet
     """Path limits at each check point, by point and then by name."""
-    worst: Jet
+    worst: Lanes
     """The largest value of each path limit over all integration steps."""
+    attempts: Array
+    """The integration steps that each scenario tried."""
+
+
+class Curved(NamedTuple):
+    """An interval's outputs (next state, cost, path limits) with their derivatives in z."""
+
+    values: Lanes
+    jacobian: Matrices
+    slope: Lanes
+    """Of a weighted sum of the outputs, as is the Hessian."""
+    hessian: Matrices
 
 
 def carried(model: Model) -> int:
@@ -55,27 +68,32 @@ def finish(model: Model, order: int, state: Lanes, p: Lanes) -> Jet:
     return jets.push(ends, list(jets.seed(state)), p)
 
 
-def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, steps: Array) -> Step:
-    """Hold the input over interval k, with `steps` integration steps between check points."""
+def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, mesh: Mesh) -> Step:
+    """Hold the input over interval k. An adaptive mesh gives values only: see `sweeps`."""
     jets, size = jets_of(model, order), carried(model)
     seeded = jets.seed(z)
     inputs, zero = list(seeded[size:]), jnp.zeros_like(seeded[:1])
+    attempts = jnp.full(z.shape[1], model.checks * mesh.steps, float)
 
     def of(equations: Equations, t: Any, state: Jet) -> Jet:
         return jets.push(_on_scaled(model, equations, t), [*state[:size], *inputs], p)
 
     if model.kind != "continuous":
         state = of(model.advance, k, seeded) if size else seeded[:0]
+        cost = of(model.running, k, seeded) if model.running else zero
         limits = of(model.path_limits, k, seeded)
-        return Step(state, of(model.running, k, seeded) if model.running else zero, limits, limits)
+        return Step(state, cost, limits, limits[:, 0], attempts)
 
     # Importing Diffrax takes longer than a small study whose compiled code is cached.
+    from gdsoc_jax.optimum.adaptive import Field, follow
     from gdsoc_jax.optimum.integrate import integrate
 
-    def rates(t: Array, state: Jet) -> Jet:
+    def rates(t: Array, state: Apart) -> Apart:
         parts = [_on_scaled(model, part, t) for part in (model.advance, model.running) if part]
-        return jets.push(
-            lambda z, p: [r for part in parts for r in part(z, p)], [*state[:size], *inputs], p
+        return jets.push_apart(
+            lambda z, p: [r for part in parts for r in part(z, p)],
+            [*state[:size], *jets.apart(inputs)],
+            p,
         )
 
     def watch(t: Array, state: Jet) -> Jet:
@@ -85,20 +103,43 @@ def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, steps: Array
 
     def segment(state: Jet, index: Array) -> tuple[Jet, Any]:
         begin = time_of(model, k) + index * length
-        state, worst = integrate(model.solver, order, rates, watch, state, begin, length, steps)
-        return state, (watch(begin + (1 - 1e-11) * length, state), worst)
+        rows, worst = integrate(
+            model,
+            rates,
+            lambda t, y: watch(t, jets.together(y)),
+            jets.apart(state),
+            begin,
+            length,
+            mesh.steps,
+        )
+        state = jets.together(rows)
+        return state, (watch(begin + (1 - EDGE) * length, state), worst)
 
     first = jnp.concatenate([seeded[:size], zero]) if model.running else seeded[:size]
-    last, watched = jax.lax.scan(segment, first, jnp.arange(model.checks))
-    points, worsts = watched
-    opening = watch(time_of(model, k) + 1e-11 * length, first)
-    # A limit on states alone was checked at this instant already, as the previous interval ended.
-    repeated = ~np.array(model.path_limits.depends_on(slice(1 + size, 1 + jets.size)), dtype=bool)
-    never = jnp.zeros_like(opening).at[:, 0].set(-jnp.inf)
-    opening = jnp.where(repeated[:, None, None] & (k > 0), never, opening)
+    opening = opening_limits(model, order, k, z, p)
+    if model.adaptive:
+        found = follow(Field(model, z[size:], p), k, first[:, 0], mesh)
+        last, points, attempts = found.y[:, None], found.limits[:, :, None], found.attempts
+        worst = jnp.maximum(found.worst, opening[:, 0])
+    else:
+        last, (points, worsts) = jax.lax.scan(segment, first, jnp.arange(model.checks))
+        worst = worsts.max(0)
     limits = jnp.concatenate([opening, *points])
-    worst = jnp.take_along_axis(worsts, jnp.argmax(worsts[:, :, :1], 0, keepdims=True), 0)[0]
-    return Step(last[:size], last[size:] if model.running else zero, limits, worst)
+    cost = last[size:] if model.running else zero
+    return Step(last[:size], cost, limits, worst, attempts.astype(float))
+
+
+def opening_limits(model: Model, order: int, k: Array, z: Lanes, p: Lanes) -> Jet:
+    """The path limits as interval k opens.
+
+    One on states alone is −∞ there, since it was checked as the previous interval ended.
+    """
+    jets, size = jets_of(model, order), carried(model)
+    t = time_of(model, k) + EDGE * time_of(model, 1) / model.checks
+    limits = jets.push(_on_scaled(model, model.path_limits, t), list(jets.seed(z)), p)
+    repeated = ~np.array(model.path_limits.depends_on(slice(1 + size, 1 + jets.size)), dtype=bool)
+    never = jnp.zeros_like(limits).at[:, 0].set(-jnp.inf)
+    return jnp.where(repeated[:, None, None] & (k > 0), never, limits)
 
 
 def time_of(model: Model, k: Any) -> Any:

@@ -6,6 +6,7 @@ meets a full disk loses only the block that it was writing. Each chunk carries a
 
 import contextlib
 import dataclasses
+import json
 import os
 import shutil
 import uuid
@@ -35,6 +36,8 @@ from gdsoc_jax.runtime.rounding import same_up_to_rounding
 FORMAT = "gdsoc-jax optima"
 VERSION = 2
 _SCENARIOS = "scenarios"
+# Columns that a store begun in version 1 goes without.
+_OPTIONAL = ("strict",)
 _CHECKSUM_BYTES = 4
 
 Layout = Mapping[str, tuple[tuple[int, ...], type]]
@@ -180,6 +183,15 @@ def open_store(
         _together("written")
 
 
+def stored_checks(where: str | os.PathLike[str]) -> int | None:
+    """The check points in an interval that a store was made with, if there is a store."""
+    try:
+        content = json.loads((Path(where) / "zarr.json").read_text(encoding="utf-8"))
+        return max(int(content["attributes"]["shape"][3]), 1)
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
 def _create(path: Path, study: _Study, layout: Layout, block: int) -> None:
     draft, count = path.with_name(f".{uuid.uuid4().hex}.partial"), len(study.table)
     block = min(block, count)
@@ -239,6 +251,7 @@ def _open(path: Path, study: _Study, layout: Layout) -> tuple[Any, Store]:
             if all(shape)
             else np.empty((stored["count"], *shape), kind)
             for name, (shape, kind) in layout.items()
+            if name not in _OPTIONAL or name in group
         }
         store = Store(path, stored["block"], columns)
         if difference := _other_scenarios(group, study) or _other_results(stored, store, study):

@@ -14,7 +14,16 @@ from gdsoc_jax.model.tracing import calls_out, digest, lasting_part, trace
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.runtime.rounding import same_up_to_rounding
 
-SETTINGS = ("input_guess", "input_scale", "cost_scale", "solver", "steps", "path_checks")
+SETTINGS = (
+    "input_guess",
+    "input_scale",
+    "cost_scale",
+    "solver",
+    "steps",
+    "path_checks",
+    "starts",
+    "time_limit",
+)
 """Every argument of a process that can change an optimum and is no part of its equations.
 
 One that is left at its default is not recorded, so a name can be added with no new version.

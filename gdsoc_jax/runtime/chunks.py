@@ -120,6 +120,15 @@ def in_order(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
         yield pending.popleft().result()
 
 
+def agreed(answer: bool) -> bool:
+    """The first process's answer, so that all processes of a cluster take the same branch."""
+    if jax.process_count() == 1:
+        return answer
+    from jax.experimental import multihost_utils
+
+    return bool(multihost_utils.broadcast_one_to_all(np.array(answer)))
+
+
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
     """While chunks fill the cores, NumPy's own threads would only spin beside them."""
     return _blas().limit(limits=1, user_api="blas")

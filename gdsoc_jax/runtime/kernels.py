@@ -16,7 +16,7 @@ import platform
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -35,6 +35,9 @@ _compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _building: dict[Any, threading.Lock] = {}
 _lock = threading.Lock()
 _folder: Path | None = None
+_long_to_compile: set[Callable[..., Any]] = set()
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -50,6 +53,13 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
         folder or os.environ.get("GDSOC_CACHE") or platformdirs.user_cache_dir("gdsoc-jax")
     )
     return _folder
+
+
+def long_to_compile(function: Function) -> Function:
+    """Mark a kernel of many small operations, which XLA's older CPU back end runs as fast, and
+    compiles in half the time."""
+    _long_to_compile.add(function)
+    return function
 
 
 def call(function: Callable[..., Any], static: Any, *arguments: Any) -> Any:
@@ -122,13 +132,26 @@ class _OnTrial:
 
 
 def _build(function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Mesh | None) -> Any:
+    options = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
+    if options and getattr(function, "func", None) in _long_to_compile:
+        options |= _older_back_end()
     if mesh is not None:
         split = PartitionSpec(AXIS)
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
-    return jax.jit(function).lower(*arguments).compile(dict(options))
+    return jax.jit(function).lower(*arguments).compile(options)
+
+
+@functools.cache
+def _older_back_end() -> dict[str, Any]:
+    """The option that chooses it, while XLA still has one."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 def _file_of(key: Any) -> Path | None:

@@ -1,0 +1,61 @@
+"""The published plants of examples/plants, for the benchmarks and the tests."""
+
+import dataclasses
+import importlib
+import json
+import tomllib
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from .measuring import ROOT
+
+FOLDER = ROOT / "examples" / "plants"
+NAMES = sorted(file.stem for file in (FOLDER / "reference").glob("*.json"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Plant:
+    name: str
+
+    @property
+    def module(self) -> Any:
+        return importlib.import_module(f"examples.plants.{self.name}")
+
+    @property
+    def uncertainty(self) -> dict[str, Any]:
+        study = (FOLDER / f"{self.name}.toml").read_text(encoding="utf-8")
+        return tomllib.loads(study)["uncertainty"]
+
+    @property
+    def reference(self) -> dict[str, Any]:
+        return json.loads((FOLDER / "reference" / f"{self.name}.json").read_text(encoding="utf-8"))
+
+
+def by_scipy(spec: dict[str, Any], inputs: np.ndarray, changed: Any) -> tuple[float, float]:
+    """A batch's cost by SciPy's LSODA, and its worst excess as a share of that limit's range.
+
+    `spec` is a plant's `build(numpy)`, and `changed` the parameters that are not nominal.
+    """
+    p = {**spec["parameters"], **changed}
+    names = list(first := spec["initial_state"](p))
+    running = spec.get("running_cost", lambda *_: 0.0)
+    y, length = np.array([*first.values(), 0.0]), spec["duration"] / spec["intervals"]
+    path, ends = [], []
+    for k, row in enumerate(inputs):
+        u = dict(zip(spec["inputs"], row, strict=True))
+
+        def rates(t: float, y: np.ndarray, u: Any = u) -> list[float]:
+            x = dict(zip(names, y, strict=False))
+            return [*map(spec["dynamics"](t, x, u, p).get, names), running(t, x, u, p)]
+
+        times = np.linspace(k, k + 1, 201) * length
+        run = solve_ivp(rates, times[[0, -1]], y, "LSODA", times, rtol=1e-11, atol=1e-13)
+        y, x = run.y[:, -1], dict(zip(names, run.y, strict=False))
+        path.append(list(spec.get("path_constraints", lambda *_: {})(times, x, u, p).values()))
+        ends.append(list(spec.get("terminal_constraints", lambda *_: {})(x, p).values()))
+    shares = [g.max() / np.ptp(g) for g in np.concatenate(path, axis=-1)]
+    shares += [g[-1] / np.ptp(g) for g in np.concatenate(ends, axis=-1)]
+    last = spec.get("terminal_cost", lambda *_: 0.0)(dict(zip(names, y, strict=False)), p)
+    return float(y[-1] + last), float(max([0.0, *shares]))

@@ -1,0 +1,149 @@
+"""Each scenario's optimum by Radau collocation, with IPOPT or Fatrop warm-started, on one core."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+_DEGREE = 3
+# The barrier to start from. Which is fastest depends on the plant, so the benchmark tries each.
+BARRIERS = (1e-3, 1e-4, 1e-6)
+
+
+def _options(solver: str, barrier: float) -> dict[str, Any]:
+    shared = {"print_level": 0, "tol": 1e-8, "max_iter": 300, "mu_init": barrier}
+    if solver == "fatrop":
+        return {"structure_detection": "auto", "fatrop": shared}
+    pushes = dict.fromkeys(("warm_start_bound_push", "warm_start_mult_bound_push"), barrier)
+    unscaled = {"mumps_scaling": 0, "mumps_permuting_scaling": 0}
+    return {"ipopt": {**shared, **pushes, **unscaled, "warm_start_init_point": "yes", "sb": "yes"}}
+
+
+class Collocation:
+    """`spec` is a plant's `build(casadi)`. `recipe` (L, n_u) starts the nominal solve, and the
+    nominal solution starts each scenario. Path limits are imposed at the elements' ends.
+
+    States are divided by their size under the recipe, and inputs lie in (0, 1).
+    """
+
+    def __init__(self, spec: dict[str, Any], recipe: Any, elements: int, solver: str, barrier: float) -> None:
+        self._spec, self._elements = spec, elements
+        self._lower, upper = np.array(list(spec["inputs"].values())).T
+        self._span = upper - self._lower
+        self._model(spec)
+        shares = (np.array(recipe) - self._lower) / self._span
+        self._pose(shares, solver, barrier)
+        nominal = self._solver(p=self._nominal, **self._given)
+        if not self._solver.stats()["success"]:
+            raise RuntimeError(f"{solver} did not solve the nominal case.")
+        self._given |= {"x0": nominal["x"], "lam_x0": nominal["lam_x"], "lam_g0": nominal["lam_g"]}
+
+    def solve(self, scenarios: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The optimal inputs (N, L, n_u), and whether each solve succeeded."""
+        inputs, success = [], []
+        for row in zip(*scenarios.values(), strict=True):
+            p = {**self._spec["parameters"], **dict(zip(scenarios, row, strict=True))}
+            found = self._solver(p=list(p.values()), **self._given)
+            inputs.append(found["x"].full().ravel()[self._input_index])
+            success.append(self._solver.stats()["success"])
+        return self._lower + self._span * np.clip(inputs, 0, 1), np.array(success)
+
+    def _model(self, spec: dict[str, Any]) -> None:
+        self._nominal = list(spec["parameters"].values())
+        p = {name: ca.SX.sym(name) for name in spec["parameters"]}
+        first = spec["initial_state"](p)
+        x, v = {name: ca.SX.sym(name) for name in first}, ca.SX.sym("v", len(self._span))
+        u = dict(zip(spec["inputs"], ca.vertsplit(self._lower + self._span * v), strict=True))
+
+        def function(*outputs: Any) -> ca.Function:
+            arguments = [ca.vertcat(*x.values()), v, ca.vertcat(*p.values())]
+            return ca.Function("f", arguments, [ca.SX(ca.vertcat(*each)) for each in outputs])
+
+        def optional(name: str, default: Any, *arguments: Any) -> Any:
+            return spec[name](*arguments) if name in spec else default
+
+        rates = spec["dynamics"](0, x, u, p)
+        self._first = function(first.values())
+        self._rates = function(map(rates.get, x), [optional("running_cost", 0, 0, x, u, p)])
+        self._path = function(optional("path_constraints", {}, 0, x, u, p).values())
+        ends = optional("terminal_constraints", {}, x, p).values()
+        self._end = function([optional("terminal_cost", 0, x, p)], ends)
+
+    def _simulated(self, shares: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """States (L, times, n) under the recipe."""
+        x, v, p = (ca.SX.sym("s", self._rates.size1_in(i)) for i in range(3))
+        problem = {"x": x, "p": ca.vertcat(v, p), "ode": self._rates(x, v, p)[0]}
+        run = ca.integrator("run", "cvodes", problem, 0, times, {"abstol": 1e-11, "reltol": 1e-9})
+        states = [self._first(0, 0, self._nominal).full().T]
+        for row in shares:
+            states.append(run(x0=states[-1][-1], p=[*row, *self._nominal])["xf"].full().T)
+        return np.array(states[1:])
+
+    def _pose(self, shares: np.ndarray, solver: str, barrier: float) -> None:
+        """Fatrop needs each element as a stage, with the state and the held input passed on."""
+        staged, nodes = solver == "fatrop", ca.collocation_points(_DEGREE, "radau")
+        slopes, _, weights = ca.collocation_coeff(nodes)
+        h = self._spec["duration"] / self._spec["intervals"] / self._elements
+        guess = self._simulated(shares, h * (np.arange(self._elements)[:, None] + nodes).ravel())
+        size = np.abs(guess).max((0, 1)) + 1e-9
+        floor = np.where(self._stays_positive(guess), 0, -np.inf)
+        p = ca.SX.sym("p", len(self._nominal))
+        variables, rows, inputs = [], [], []
+
+        def variable(start: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
+            symbol = ca.SX.sym("w", len(start))
+            variables.append((symbol, *np.broadcast_arrays(start, lower, upper)))
+            return symbol
+
+        def passed_on(value: Any, start: Any) -> Any:
+            return (copy := variable(start)), copy - value
+
+        x, cost, own = self._first(0, 0, p) / size, 0, []
+        if staged:
+            x, gap = passed_on(x, self._first(0, 0, self._nominal).full().ravel() / size)
+            own = [(gap, 0)]
+        for k, element in np.ndindex(len(shares), self._elements):
+            if element == 0:
+                inputs.append(sum(len(each[1]) for each in variables) + np.arange(shares.shape[1]))
+                v = variable(shares[k], 0, 1)
+            starts = guess[k, _DEGREE * element : _DEGREE * (element + 1)] / size
+            points = [variable(start, floor) for start in starts]
+            polynomial = ca.horzcat(x, *points) @ slopes
+            for j, point in enumerate(points):
+                rate, running = self._rates(point * size, v, p)
+                own.append((polynomial[:, j] - h * rate / size, 0))
+                cost += h * weights[j] * running
+            x = points[-1]
+            own.append((self._path(x * size, v, p), -np.inf))
+            if staged:
+                x, gap = passed_on(x, starts[-1])
+                rows.append((gap, 0))
+                if element + 1 < self._elements:
+                    v, gap = passed_on(v, shares[k])
+                    rows.append((gap, 0))
+            rows, own = rows + own, []
+        last, ends = self._end(x * size, 0, p)
+        rows.append((ends, -np.inf))
+        w, *bounds = zip(*variables, strict=True)
+        w, (start, lower, upper) = ca.vertcat(*w), map(np.concatenate, bounds)
+        cost, g = cost + last, ca.vertcat(*(row for row, _ in rows))
+        least = np.concatenate([np.full(row.numel(), low) for row, low in rows])
+        unit = abs(float(ca.Function("cost", [w, p], [cost])(start, self._nominal)))
+        options = {**_options(solver, barrier), "print_time": False, "show_eval_warnings": False}
+        options |= {"equality": list(map(bool, least == 0)), "calc_lam_p": False}
+        self._solver = ca.nlpsol("nlp", solver, {"x": w, "p": p, "f": cost / unit, "g": g}, options)
+        self._given = {"x0": start, "lbx": lower, "ubx": upper, "lbg": least, "ubg": 0}
+        self._input_index = np.array(inputs)
+
+    def _stays_positive(self, states: np.ndarray) -> list[bool]:
+        """A state is kept above zero only if its rate there is not negative."""
+        seen = states.reshape(-1, states.shape[-1]).T
+
+        def rate_at_zero(i: int, v: float) -> float:
+            zeroed = seen * (np.arange(len(seen)) != i)[:, None]
+            return self._rates(zeroed, v, self._nominal)[0].full()[i].min()
+
+        return [
+            all(rate_at_zero(i, v) >= 0 for v in (0, 1))
+            for i in range(len(seen))
+        ]

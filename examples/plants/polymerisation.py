@@ -1,0 +1,91 @@
+"""Industrial semi-batch polymerisation, with a jacket and an external heat exchanger. It is stiff.
+
+Equations, figures and uncertainty: do-mpc's industrial_poly example (Lucia et al. 2014). The source
+runs until 20 680 kg of polymer is made, with penalties on moves; here it is the most polymer in 1.4
+h.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+import gdsoc_jax as gd
+
+
+def process() -> gd.BatchProcess:
+    return gd.BatchProcess(name="polymerisation", **build(jnp))
+
+
+def build(xp: Any) -> dict[str, Any]:
+    """The arguments of `gd.BatchProcess`, with `xp` as `jax.numpy`, or as `casadi` for a peer."""
+
+    def mass(x: Any) -> Any:
+        return x["water"] + x["monomer"] + x["polymer"]
+
+    def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+        total = mass(x)
+        conversion = x["polymer"] / (x["monomer"] + x["polymer"])
+        gel = p["k0"] * (4.0 + 28.0 * conversion)
+        in_loop = 200.0 * x["monomer"] / total
+        r_tank = gel * xp.exp(-8500.0 / (8.314 * x["Tr"])) * (x["monomer"] - in_loop)
+        r_loop = gel * xp.exp(-8500.0 / (8.314 * x["Tloop"])) * in_loop
+        UA = 65.0 * (17280.0 * x["water"] + 3600.0 * x["monomer"] + 360.0 * x["polymer"]) / total
+        to_wall, to_jacket = UA * (x["Tr"] - x["Twall"]), UA * (x["Twall"] - x["Tjacket"])
+        to_loop, to_coolant = 1e5 * (x["Tr"] - x["Tloop"]), 3.6e6 * (x["Tloop"] - x["Tcool"])
+        return {
+            "water": 0.333 * u["feed"],
+            "monomer": 0.667 * u["feed"] - r_tank - r_loop,
+            "polymer": r_tank + r_loop,
+            "Tr": (3.0 * u["feed"] * (298.15 - x["Tr"]) - to_wall - to_loop + p["dH"] * r_tank)
+            / (5.0 * total),
+            "Twall": (to_wall - to_jacket) / (0.47 * 39000.0),
+            "Tjacket": 60.0 * (u["Tj_in"] - x["Tjacket"]) + to_jacket / 21000.0,
+            "Tloop": (to_loop - to_coolant + p["dH"] * r_loop) / 1000.0,
+            "Tcool": 100.0 * (u["Tc_in"] - x["Tcool"]) + to_coolant / 4200.0,
+            "fed": u["feed"],
+        }
+
+    def limits(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
+        adiabatic = x["Tr"] + p["dH"] * x["monomer"] / (5.0 * mass(x))
+        return {
+            "T_high": x["Tr"] - 365.15,
+            "T_low": 361.15 - x["Tr"],
+            "T_adiabatic": adiabatic - 382.15,
+        }
+
+    return {
+        "parameters": {"dH": 950.0, "k0": 7.0},
+        "inputs": {"feed": (0.0, 3e4), "Tj_in": (333.15, 373.15), "Tc_in": (333.15, 373.15)},
+        "initial_state": lambda p: {
+            "water": 1e4,
+            "monomer": 853.0,
+            "polymer": 26.5,
+            "Tr": 363.15,
+            "Twall": 363.15,
+            "Tjacket": 363.15,
+            "Tloop": 308.15,
+            "Tcool": 308.15,
+            "fed": 300.0,
+        },
+        "dynamics": dynamics,
+        "measure": lambda t, x, p: {
+            "Tr": x["Tr"],
+            "Tjacket": x["Tjacket"],
+            "Tcool": x["Tcool"],
+            "monomer": x["monomer"],
+        },
+        "terminal_cost": lambda x, p: -x["polymer"],
+        "terminal_constraints": lambda x, p: {"fed_max": x["fed"] - 3e4},
+        "path_constraints": limits,
+        "noise": {
+            "Tr": 0.1,
+            "Tjacket": 0.1,
+            "Tcool": 0.1,
+            "monomer": 10.0,
+            "feed": 50.0,
+            "Tj_in": 0.1,
+            "Tc_in": 0.1,
+        },
+        "duration": 1.4,
+        "intervals": 20,
+    }

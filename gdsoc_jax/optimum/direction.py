@@ -1,0 +1,120 @@
+"""Where each scenario steps next: the plain Newton step if it breaks nothing, or else a QP's."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.optimum.active_set import from_active_set
+from gdsoc_jax.optimum.interior_point import from_inside
+from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.optimum.problem import Expansion, put, take
+from gdsoc_jax.optimum.subproblem import QpStep, Subproblem
+from gdsoc_jax.runtime import kernels
+from gdsoc_jax.runtime.chunks import chunk_width, map_rows
+from gdsoc_jax.runtime.linalg import each
+
+
+class Region(NamedTuple):
+    """Where a step starts and how far it may go. Each array has the scenario first."""
+
+    v: np.ndarray
+    radius: np.ndarray
+    multipliers: np.ndarray
+    scale: np.ndarray
+    """A typical change of the cost."""
+    unit: np.ndarray
+    """For each named limit, the most that one move over its whole range changes it."""
+
+
+def limit_of_row(model: Model) -> np.ndarray:
+    """For each inequality, its index in `model.limits`."""
+    ending = len(model.terminal_limits.names)
+    along = np.arange(ending, len(model.limits))
+    return np.concatenate(
+        [np.arange(ending), np.tile(along, model.signals.intervals * model.path_points)]
+    )
+
+
+def by_name(model: Model, rows: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
+    """One value for each named limit (N, names), from one for each inequality (N, rows)."""
+    ending, along = len(model.terminal_limits.names), len(model.path_limits.names)
+    worst = [combine.reduce(rows[:, ending + index :: along], axis=1) for index in range(along)]
+    return np.column_stack([rows[:, :ending], *worst])
+
+
+def units_of(model: Model, at: Expansion) -> np.ndarray:
+    return np.where(at.steepness > 0, at.steepness, np.abs(by_name(model, at.limits)) + 1e-300)
+
+
+def predicted_limits(at: Expansion, step: np.ndarray) -> np.ndarray:
+    return at.limits + (at.normals @ step[:, :, None])[:, :, 0]
+
+
+def direction(model: Model, region: Region, at: Expansion) -> QpStep:
+    lower, upper = model.signals.scaled_bounds
+    target = region.v + at.step
+    inside = (target >= lower) & (target <= upper) & (np.abs(at.step) <= region.radius[:, None])
+    plain = inside.all(1) & (predicted_limits(at, at.step) <= 0).all(1)
+    curvature = -np.einsum("sm,sm->s", at.gradient, at.step)
+    found = QpStep(at.step.copy(), np.zeros_like(at.limits), curvature, np.ones(len(plain)))
+    if len(rows := np.flatnonzero(at.finite & ~plain)):
+        put(found, rows, subproblem(model, take(region, rows), take(at, rows)))
+    return found
+
+
+def subproblem(model: Model, region: Region, at: Expansion) -> QpStep:
+    """The QP's step, with its multipliers and curvature in the units of the cost."""
+    signals, names = model.signals, limit_of_row(model)
+    lower, upper = signals.scaled_bounds
+    radius = region.radius[:, None]
+    unscaled = Subproblem(
+        hessian=packing_of(signals).scaled(at.hessian),
+        gradient=at.gradient,
+        normals=at.normals,
+        limits=at.limits,
+        lower=np.maximum(lower - region.v, -radius),
+        upper=np.minimum(upper - region.v, radius),
+        held_moves=at.held,
+        held_limits=_peaks(model, region.multipliers),
+    )
+    shared = (np.eye(len(model.limits))[names], _neighbours(model))
+    rows = (unscaled, region.scale, region.unit[:, names], np.arange(len(radius)))
+    width = chunk_width(8 * len(lower) * (len(lower) + model.limit_rows), 8)
+    return map_rows(_solve_all, None, shared, rows, width)
+
+
+def _neighbours(model: Model) -> np.ndarray:
+    """For each row, the same limit's rows just before and after it; itself where there is none."""
+    rows, along = np.arange(model.limit_rows), len(model.path_limits.names)
+    both, ending = np.stack([rows - along, rows + along]), len(model.terminal_limits.names)
+    return np.where((rows >= ending) & (both >= ending) & (both < len(rows)), both, rows)
+
+
+def _peaks(model: Model, multipliers: np.ndarray) -> np.ndarray:
+    """The rows believed to bind. Predicted multipliers have faint ones around each true one."""
+    return multipliers > 1e-3 * multipliers[:, _neighbours(model)].max(1)
+
+
+@kernels.long_to_compile
+def _solve_all(static: None, shared: tuple[Array, Array], rows: Any) -> QpStep:
+    (members, neighbours), numbers = shared, rows[-1]
+
+    def one(given: Subproblem, scale: Array, unit: Array, padding: Array) -> QpStep:
+        out_of_reach = -2.0 * len(given.lower) * (given.upper - given.lower).max()
+        problem = given._replace(
+            hessian=given.hessian / scale,
+            gradient=given.gradient / scale,
+            normals=given.normals / unit[:, None],
+            limits=jnp.maximum(given.limits / unit, out_of_reach),
+        )
+        found, solved = from_active_set(problem, neighbours)
+        found = jax.lax.cond(solved | padding, lambda: found, lambda: from_inside(problem, members))
+        return found._replace(
+            multipliers=found.multipliers * scale / unit, curvature=found.curvature * scale
+        )
+
+    return each(one, *rows[:-1], numbers == jnp.append(-1, numbers[:-1]))

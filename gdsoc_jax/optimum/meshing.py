@@ -1,0 +1,176 @@
+"""Choose a model's mesh, solver, steps and check points, from trial batches.
+
+There are three ways to integrate, and a model gets the first that suits it: an even mesh with
+jets, an adaptive mesh with an explicit solver, and an adaptive mesh with an implicit one.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.optimum.direction import by_name
+from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.optimum.problem import Problem
+from gdsoc_jax.optimum.rollout import most_steps
+from gdsoc_jax.optimum.solve import Found
+
+# Jets of second order have a term for each pair of states and inputs: above this many, sweeps win.
+_MOST_FOR_JETS = 8
+# An even mesh is kept while it needs no more steps in an interval, for this share of the trials.
+EVEN_STEPS = 16
+_EVEN_SHARE = 0.8
+# Explicit steps in an interval, beyond those that check points force, that suggest stiffness.
+_STIFF_ATTEMPTS = 24
+# An implicit step costs about this many explicit ones.
+_IMPLICIT_COST = 2.5
+_PROBE_ATTEMPTS = 300
+DERIVATIVE_TOLERANCE = 1e-4
+# How far a path limit may be broken between its check points, as a share of its range.
+OVERSHOOT = 1e-3
+# Fast transients follow each move of a stiff model's inputs, so it starts with the most.
+_ADAPTIVE_CHECKS, _STIFF_CHECKS, MOST_CHECKS = 8, 16, 32
+
+
+def suited(problem: Problem, v: np.ndarray, steps: int) -> Problem:
+    """The problem with the cheapest integration that serves batches at `v`; never a cheaper one."""
+    model = problem.model
+    if model.kind != "continuous" or not _can_adapt(model.solver):
+        return problem
+    if not model.adaptive:
+        small = len(model.states) + len(model.signals.inputs) <= _MOST_FOR_JETS
+        if small and not _is_implicit(model.solver) and _even_will_do(problem, v, steps):
+            return problem
+        problem = adaptive(problem)
+    if model.solver is None:
+        problem = _implicit_if_stiff(problem, v)
+    return problem if model.sizes else sized(problem, v)
+
+
+def adaptive(problem: Problem) -> Problem:
+    model = problem.model
+    if model.kind != "continuous" or not _can_adapt(model.solver):
+        return problem
+    # More check points mean compiling again, which takes long here, so start with more.
+    checks = max(model.checks, _ADAPTIVE_CHECKS) if model.more_checks else model.checks
+    return with_model(problem, adaptive=True, checks=checks)
+
+
+def with_model(problem: Problem, **changes: Any) -> Problem:
+    return dataclasses.replace(problem, model=problem.model.replace(**changes))
+
+
+def sized(problem: Problem, v: np.ndarray) -> Problem:
+    """With the sizes that batches at `v` typically have, which adaptive steps judge errors by."""
+    model = problem.model
+    if not model.adaptive:
+        return problem
+    run = problem.run(v, 1)
+    sizes = np.column_stack([run.reach, run.magnitude])[np.isfinite(run.cost), : model.integrated]
+    if not len(sizes):
+        return problem
+    typical = np.median(sizes, axis=0)
+    typical = np.where(typical > 0, typical, sizes.max(0))
+    # A state that stays at zero here may not do so in another scenario.
+    least = 1e-3 * np.array(model.sizes) if model.sizes else 1e-9 * (typical == 0)
+    return with_model(problem, sizes=tuple(np.maximum(typical, least)))
+
+
+def steps_needed(problem: Problem, v: np.ndarray, steps: int, most: int | None) -> np.ndarray:
+    """For each batch, the steps that are enough, or 0 if `most` in an interval are not."""
+    most = most and min(max(most // problem.model.checks, 4), most_steps(problem.model))
+    return problem.check(v, np.zeros((len(v), problem.model.limit_rows)), steps, most).steps
+
+
+def limit_ranges(model: Model, limits: np.ndarray) -> np.ndarray:
+    """The range of each named limit along each batch, (N, names); zero for a terminal one."""
+    return by_name(model, limits) + by_name(model, np.where(limits > -np.inf, -limits, -np.inf))
+
+
+def outgrown(found: Found, steps: int) -> bool:
+    """Whether a search on an even mesh of `steps` has led to batches that need a far finer one."""
+    return bool(((found.steps == 0) | (found.steps > 2 * steps)).mean() > 1 - _EVEN_SHARE)
+
+
+def with_checks(problem: Problem, checks: int, v: np.ndarray) -> Problem:
+    """More check points on an even mesh make for many steps, so the mesh turns adaptive too."""
+    if checks == problem.model.checks:
+        return problem
+    finer = with_model(problem, checks=checks)
+    return finer if finer.model.adaptive else sized(adaptive(finer), v)
+
+
+def checks_needed(model: Model, found: Found, allowed: float = OVERSHOOT) -> int:
+    """Check points that keep the overshoot between them `allowed`: it falls with their square."""
+    if not model.more_checks or not len(found.v):
+        return model.checks
+    excess = found.worst - np.maximum(by_name(model, found.limits), 0)
+    path = slice(len(model.terminal_limits.names), None)
+    overshoot = (excess / (limit_ranges(model, found.limits) + 1e-300))[:, path].max()
+    checks = model.checks
+    while overshoot > allowed and checks < MOST_CHECKS:
+        checks, overshoot = 2 * checks, overshoot / 4
+    return checks
+
+
+def fewest_steps(problem: Problem, best: Found, least: int) -> int:
+    """The fewest steps at which values, the Hessian and the gain all survive a doubling."""
+    model, steps = problem.model, least
+    if model.kind != "continuous":
+        return 1
+    while steps < most_steps(model) // (4 if model.adaptive else 1):
+        accurate = problem.check(best.v, best.multipliers, steps, steps).steps[0]
+        if accurate and _derivatives_settled(problem, best, steps):
+            return steps
+        steps += max(steps // 2, 1)
+    return max(int(best.steps[0]), least)
+
+
+def _derivatives_settled(problem: Problem, best: Found, steps: int) -> bool:
+    signals, packing = problem.model.signals, packing_of(problem.model.signals)
+    both = [problem.expand(best.v, best.multipliers, n) for n in (steps, 2 * steps)]
+    coarse, fine = (packing.scaled(at.hessian[0]) for at in both)
+    size = np.abs(fine).max() + 1e-6 * best.curvature[0]
+    if not np.abs(coarse - fine).max() <= DERIVATIVE_TOLERANCE * size:
+        return False
+    shape = (signals.intervals, -1, signals.shape[0])
+    coarse, fine = (at.gain[0, packing.response].reshape(shape) * signals.move_scale for at in both)
+    sizes = np.abs(fine).max((0, 2)) + 1e-6 * np.abs(best.measurements[0]).max(0) + 1e-12
+    return bool((np.abs(coarse - fine).max((0, 2)) <= DERIVATIVE_TOLERANCE * sizes).all())
+
+
+def _even_will_do(problem: Problem, v: np.ndarray, steps: int) -> bool:
+    return bool((steps_needed(problem, v, steps, EVEN_STEPS) > 0).mean() >= _EVEN_SHARE)
+
+
+def _implicit_if_stiff(problem: Problem, v: np.ndarray) -> Problem:
+    def attempts(problem: Problem) -> float:
+        """Steps in an interval of a rather hard batch. One that fails is charged in full."""
+        taken = problem.run(v, 1, _PROBE_ATTEMPTS).attempts
+        given_up = taken.max(1) >= _PROBE_ATTEMPTS
+        return float(np.quantile(np.where(given_up, _PROBE_ATTEMPTS, taken.mean(1)), 0.75))
+
+    if (explicit := attempts(problem)) < _STIFF_ATTEMPTS + problem.model.checks:
+        return problem
+    implicit = with_model(problem, solver="implicit")
+    if problem.model.more_checks:
+        implicit = with_model(implicit, checks=max(problem.model.checks, _STIFF_CHECKS))
+    return implicit if _IMPLICIT_COST * attempts(implicit) < explicit else problem
+
+
+def _can_adapt(solver: Any) -> bool:
+    """Whether the solver is a Runge–Kutta method, which estimates its error and has a tableau."""
+    if isinstance(solver, str | None):
+        return True
+    import diffrax
+
+    return isinstance(solver, diffrax.AbstractERK) or _is_implicit(solver)
+
+
+def _is_implicit(solver: Any) -> bool:
+    if isinstance(solver, str | None):
+        return solver is not None
+    import diffrax
+
+    return isinstance(solver, diffrax.AbstractImplicitSolver)

@@ -1,0 +1,46 @@
+"""The quadratic program for a scenario whose plain Newton step is blocked, indefinite or limited.
+
+    minimise  g·d + ½ dᵀHd + PENALTY · Σ e    with    c + A d ≤ e,  e ≥ 0,  lower ≤ d ≤ upper
+
+Each named limit has one excess e for all its rows. So there is always a step, and where the limits
+cannot be met, it breaks them least.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+PENALTY = 1e5
+
+Moves = Float[Array, " move"]
+Rows = Float[Array, " row"]
+
+
+class Subproblem(NamedTuple):
+    """One scenario, scaled so that curvature and normals are of order one."""
+
+    hessian: Float[Array, "move move"]
+    gradient: Moves
+    normals: Float[Array, "row move"]
+    limits: Rows
+    lower: Moves
+    upper: Moves
+    held_moves: Bool[Array, " move"]
+    held_limits: Bool[Array, " row"]
+    """With `held_moves`, the active set as it is believed to be."""
+
+
+class QpStep(NamedTuple):
+    step: Moves
+    multipliers: Rows
+    curvature: Float[Array, ""]
+    """dᵀHd, with the convexified H."""
+    least: Float[Array, ""]
+    """The least curvature of the true Hessian along the active set; 1 if it is positive definite."""
+
+
+def largest(scores: Array, count: int) -> Array:
+    """The rows of the highest scores. XLA's selection is fast in single precision only."""
+    return jax.lax.top_k(scores.astype(jnp.float32), count)[1]
