@@ -26,7 +26,9 @@ class Collocation:
     States are divided by their size under the recipe, and inputs lie in (0, 1).
     """
 
-    def __init__(self, spec: dict[str, Any], recipe: Any, elements: int, solver: str, barrier: float) -> None:
+    def __init__(
+        self, spec: dict[str, Any], recipe: Any, elements: int, solver: str, barrier: float
+    ) -> None:
         self._spec, self._elements = spec, elements
         self._lower, upper = np.array(list(spec["inputs"].values())).T
         self._span = upper - self._lower
@@ -143,7 +145,4 @@ class Collocation:
             zeroed = seen * (np.arange(len(seen)) != i)[:, None]
             return self._rates(zeroed, v, self._nominal)[0].full()[i].min()
 
-        return [
-            all(rate_at_zero(i, v) >= 0 for v in (0, 1))
-            for i in range(len(seen))
-        ]
+        return [all(rate_at_zero(i, v) >= 0 for v in (0, 1)) for i in range(len(seen))]

@@ -14,6 +14,7 @@ from gdsoc_jax.optimum import meshing
 from gdsoc_jax.optimum.diagnose import remedy_for_no_convergence, where_it_fails
 from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.packing import in_user_units, packing_of
+from gdsoc_jax.optimum.predictor import from_nominal
 from gdsoc_jax.optimum.problem import Problem, joined, take
 from gdsoc_jax.optimum.solve import Found, solve
 from gdsoc_jax.optimum.starts import candidates, hops
@@ -61,7 +62,7 @@ class Nominal:
         return self.optima.gain[0, packing_of(self.model.signals).gain]
 
     def on(self, table: np.ndarray) -> Problem:
-        return dataclasses.replace(self.problem, table=table)
+        return self.problem.on(table)
 
 
 class Clock:
@@ -138,12 +139,15 @@ def _probes(table: np.ndarray) -> np.ndarray:
 
 def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> Model:
     """The nominal model, with the mesh, solver and check points that these scenarios need."""
-    v, multipliers = (np.repeat(rows[:1], len(probes), 0) for rows in nominal.optima[:2])
+    v = np.repeat(nominal.optima.v[:1], len(probes), 0)
     model = meshing.suited(nominal.on(probes), v, nominal.steps).model
     if repr(model) != repr(nominal.model) or not model.more_checks:
         return model
+    best = from_nominal(nominal.problem, nominal.optima, nominal.steps, probes).branches[0]
     effort = _patient_with_most(clock, grace=0)
-    found = solve(nominal.on(probes), v, multipliers, nominal.steps, effort, rough=True)
+    found = solve(
+        nominal.on(probes), *best.starts(model, probes), nominal.steps, effort, rough=True
+    )
     good = take(found, found.outcome == Outcome.CONVERGED)
     # These are few, so leave a margin for the others.
     allowed = meshing.OVERSHOOT * (0.8 if model.adaptive else 1)

@@ -16,7 +16,7 @@ from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.nominal import Clock, Nominal, nominal_of
 from gdsoc_jax.optimum.optima import Optima
 from gdsoc_jax.optimum.packing import in_user_units, packing_of
-from gdsoc_jax.optimum.predictor import Predictor, fit_predictor
+from gdsoc_jax.optimum.predictor import Predictor, from_nominal, piloted
 from gdsoc_jax.optimum.solve import Found, keep_better, retry, solve
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.capacity import require_memory
@@ -84,7 +84,9 @@ def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray, clock
     problem, model, steps = nominal.on(table), nominal.model, predictor.steps
     effort = Effort(go_on=clock.go_on)
     found = solve(problem, *predictor.branches[0].starts(model, table), steps, effort)
-    rivals, failed = predictor.branches[1:], found.outcome != Outcome.CONVERGED
+    # An optimum that is flat where the nominal one is not may be only a plateau.
+    failed = (found.outcome != Outcome.CONVERGED) | (nominal.optima.strict[0] & ~found.strict)
+    rivals = predictor.branches[1:]
     tried = [np.flatnonzero((rival.handicap(table)[:, 0] <= 0) | failed) for rival in rivals]
     starts = [
         r.starts(model, table[rows]) for r, rows in zip(rivals, tried, strict=True) if len(rows)
@@ -98,6 +100,12 @@ def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray, clock
     if clock.running():
         retry(problem, found, nominal.starts, steps, effort)
     return found
+
+
+def _predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
+    known = table[:0] if nominal.timed_out else table
+    first = from_nominal(nominal.problem, nominal.optima, nominal.steps, known)
+    return piloted(nominal.problem, first, known)
 
 
 def _fill(optima: Optima, table: np.ndarray, starts: Sequence[int], store: "Store | None") -> None:
@@ -126,7 +134,7 @@ def _fill(optima: Optima, table: np.ndarray, starts: Sequence[int], store: "Stor
         task("Optimising", count, "scenarios", count - left, unasked=True) as advance,
         one_blas_thread(),
     ):
-        predictor = fit_predictor(nominal, table)
+        predictor = _predictor(nominal, table)
         for rows, values in zip(pieces, in_order(work, pieces), strict=True):
             if store is not None:
                 waiting.append(values)

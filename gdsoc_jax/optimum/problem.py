@@ -79,8 +79,11 @@ class Problem:
     cost_scale: float | None = None
     cost_floor: float = 0.0
 
+    def on(self, table: np.ndarray) -> "Problem":
+        return dataclasses.replace(self, table=table)
+
     def take(self, rows: Any) -> "Problem":
-        return dataclasses.replace(self, table=self.table[rows])
+        return self.on(self.table[rows])
 
     def expand(
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, course: Course | None = None

@@ -38,7 +38,7 @@ class QpStep(NamedTuple):
     curvature: Float[Array, ""]
     """dᵀHd, with the convexified H."""
     least: Float[Array, ""]
-    """The least curvature of the true Hessian along the active set; 1 if it is positive definite."""
+    """The least curvature of the true Hessian along the active set, or 1 if surely positive."""
 
 
 def largest(scores: Array, count: int) -> Array:
