@@ -148,12 +148,12 @@ def test_competing_optima_are_reported_and_each_scenario_takes_its_best():
     np.testing.assert_allclose(optima.inputs.ravel(), [root, -root], rtol=1e-6)
 
 
-def test_a_concave_cost_ends_on_a_bound_and_says_that_its_hessian_is_not_definite():
-    with pytest.warns(gd.GdsocWarning) as caught:
-        optima = gd.optimize(one_step(lambda u, a: -a * u**2, (1.0, 3.0)), {"a": [2.0]})
-    assert any("not positive definite" in str(each.message) for each in caught)
+def test_a_concave_cost_has_a_strict_optimum_on_a_bound_though_its_hessian_is_not_definite():
+    optima = gd.optimize(one_step(lambda u, a: -a * u**2, (1.0, 3.0)), {"a": [2.0]})
+    assert not any("not positive definite" in text for text in optima.warnings)
+    assert not optima.positive_definite[0]
     assert (optima.cost[0], optima.hessian[0, 0, 0]) == pytest.approx((-18, -4))
-    assert list(optima.status) == ["Hessian not positive definite"]
+    assert list(optima.status) == ["bounds active"]
     assert np.isfinite(gd.design(optima).H).all()
 
 

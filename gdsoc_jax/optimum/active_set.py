@@ -29,7 +29,7 @@ class _Guess(NamedTuple):
     multipliers: Rows
     sound: Array
     settled: Array
-    count: Array
+    changes: Array
 
 
 def from_active_set(problem: Subproblem, neighbours: Array) -> tuple[QpStep, Array]:
@@ -46,10 +46,10 @@ def from_active_set(problem: Subproblem, neighbours: Array) -> tuple[QpStep, Arr
         binding = (guess.binding & (multipliers > 0)) | entering
         settled = (side == guess.side).all() & (binding == guess.binding).all()
         sound &= ~settled | ((values <= 1e3 * _ROUNDING).all() & (multipliers.sum() < PENALTY / 2))
-        return _Guess(side, binding, step, multipliers, sound, settled, guess.count + 1)
+        return _Guess(side, binding, step, multipliers, sound, settled, guess.changes + 1)
 
     def open_(guess: _Guess) -> Array:
-        return guess.sound & ~guess.settled & (guess.count < _MOST_CHANGES)
+        return guess.sound & ~guess.settled & (guess.changes < _MOST_CHANGES)
 
     side = problem.held_moves * jnp.where(problem.lower < 0, 1.0, -1.0)
     yes, blank = jnp.array(True), (0 * problem.gradient, 0 * problem.limits)
@@ -62,7 +62,7 @@ def from_active_set(problem: Subproblem, neighbours: Array) -> tuple[QpStep, Arr
 
 
 def _on_active_set(problem: Subproblem, side: Moves, binding: Array) -> tuple[Moves, Rows, Array]:
-    """The minimum with these bounds and rows as equalities, its multipliers, and if there is one."""
+    """The minimum with these bounds and rows as equalities, its multipliers, and its health."""
     free, moves = side == 0, len(side)
     fixed = jnp.where(free, 0, jnp.where(side < 0, problem.lower, problem.upper))
     matrix = jnp.where(free[:, None] & free, problem.hessian, jnp.eye(moves))

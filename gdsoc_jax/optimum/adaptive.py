@@ -93,7 +93,7 @@ class _Walk(NamedTuple):
     """The step that the error estimate asks for."""
     stop: Array
     found: Followed
-    count: Array
+    attempt: Array
 
 
 def blank_tape(model: Model, capacity: int, width: int) -> Tape:
@@ -150,7 +150,7 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
             points = jnp.where(accepted, _points(tableau, found.y, increments, y), found.y)
             entry = Tape(jnp.where(accepted, length, 0), time(shares), points, check)
             written = (
-                old.at[walk.count].set(new) for old, new in zip(found.tape, entry, strict=True)
+                old.at[walk.attempt].set(new) for old, new in zip(found.tape, entry, strict=True)
             )
             found = found._replace(tape=Tape(*written))
         if model.path_limits.names:
@@ -165,7 +165,7 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
             jnp.where(active, wanted, walk.wanted),
             walk.stop + arrived,
             found._replace(y=y, attempts=found.attempts + active),
-            walk.count + 1,
+            walk.attempt + 1,
         )
 
     nothing = jnp.full((model.checks, len(model.path_limits.names), width), -jnp.inf)
@@ -176,7 +176,7 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
         Followed(y, nothing, nothing[0], jnp.zeros(width, int), tape),
         jnp.array(0),
     )
-    walk = jax.lax.while_loop(lambda w: unfinished(w).any() & (w.count < most), attempt, first)
+    walk = jax.lax.while_loop(lambda w: unfinished(w).any() & (w.attempt < most), attempt, first)
     return walk.found._replace(y=jnp.where(walk.stop > last, walk.found.y, jnp.nan))
 
 
@@ -195,7 +195,7 @@ def _step(
     else:
         unit = lanes.identity(len(y), len(y), len(length))
         matrix = unit - tableau.diagonal[-1] * length * field.jacobian(time(0), y, len(y))
-        finder = LaneChord(lanes.inverse(matrix), atol / tableau.diagonal[-1])
+        finder = LaneChord(inverse=lanes.inverse(matrix), atol=atol / tableau.diagonal[-1])
         solver = eqx.tree_at(
             lambda s: (s.root_finder, s.root_find_max_steps), solver, (finder, MOST_ITERATIONS + 1)
         )

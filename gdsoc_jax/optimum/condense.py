@@ -65,7 +65,8 @@ def by_sweeps(
     from gdsoc_jax.optimum.sweeps import blank_tapes, interval_derivatives
 
     def weigh(tapes: Any, now: Any, weights: Lanes) -> tuple[Any, stage.Curved]:
-        return interval_derivatives(model, *now, mesh, weights, tapes)
+        k, z, p = now
+        return interval_derivatives(model, k, z, p, mesh, weights, tapes)
 
     z = jnp.concatenate([states[:-1], v.reshape(len(p), -1, v.shape[-1])], axis=1)
     each = (np.arange(len(p)), z, p)

@@ -110,8 +110,8 @@ def _assumptions(optima: Optima) -> list[str]:
     ) and not optima._nominal.model.limits:
         messages.append(
             f"The Hessian is not positive definite in {count} of {total} scenarios: the cost is "
-            "flat in some direction that the inputs are free to take. Predicted losses count nothing "
-            "in those directions, so trust the simulated ones."
+            "flat in some direction that the inputs are free to take. Predicted losses count "
+            "nothing in those directions, so trust the simulated ones."
         )
     if (kinks := kinks_of(optima._nominal.model)) and _on_a_kink(optima._nominal):
         messages.append(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optimistix as optx
 from jaxtyping import Array, Bool, Int
 
-from gdsoc_jax.optimum.lanes import Lanes, Matrices
+from gdsoc_jax.optimum.lanes import Lanes
 
 MOST_ITERATIONS = 8
 # Optimistix stops the whole chunk at the first NaN. So a scenario whose stage fails is given this
@@ -19,15 +19,15 @@ FAILED = 1e100
 
 
 class _Progress(NamedTuple):
-    count: Int[Array, ""]
+    iterations: Int[Array, ""]
     moving: Bool[Array, " scenario"]
 
 
 class LaneChord(optx.AbstractRootFinder):
     """Newton's method with a fixed `inverse` of I − hγJ, until each change is within `atol`."""
 
-    inverse: Matrices
-    atol: Any
+    inverse: Any = None
+    atol: Any = None
     rtol: float = 0.0
     norm: Any = None
 
@@ -38,9 +38,9 @@ class LaneChord(optx.AbstractRootFinder):
         residual, extra = fn(y, args)
         change = sum(self.inverse[:, i] * row for i, row in enumerate(residual))
         size = jnp.abs(change / self.atol).sum(0)
-        failed = ~(size < FAILED) | ((size > 1) & (state.count + 1 == MOST_ITERATIONS))
+        failed = ~(size < FAILED) | ((size > 1) & (state.iterations + 1 == MOST_ITERATIONS))
         y = jnp.where(state.moving, jnp.where(failed, FAILED, y - change), y)
-        return y, _Progress(state.count + 1, state.moving & ~failed & (size > 1)), extra
+        return y, _Progress(state.iterations + 1, state.moving & ~failed & (size > 1)), extra
 
     def terminate(
         self, fn: Any, y: Lanes, args: Any, options: Any, state: _Progress, tags: Any

@@ -15,19 +15,19 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gdsoc_jax.model.equations import EDGE, Model
-from gdsoc_jax.optimum.jets import Jet
+from gdsoc_jax.optimum.jets import Apart, Jet
 from gdsoc_jax.optimum.solvers import solver_of
 
 
 def integrate(
     model: Model,
-    rates: Callable[[Array, Jet], Jet],
-    watch: Callable[[Array, Jet], Jet],
-    state: Jet,
+    rates: Callable[[Array, Apart], Apart],
+    watch: Callable[[Array, Apart], Jet],
+    state: Apart,
     begin: Array,
     length: float,
     steps: Array,
-) -> tuple[Jet, Array]:
+) -> tuple[Apart, Array]:
     """The state after `length`, and the largest value that `watch` took on the mesh."""
     solver = solver_of(model)
 
@@ -40,7 +40,7 @@ def integrate(
 
     term = diffrax.ODETerm(lambda t, y, args: rates(inside(t), y))
 
-    def step(index: Array, carry: tuple[Jet, Any, Array]) -> tuple[Jet, Any, Array]:
+    def step(index: Array, carry: tuple[Apart, Any, Array]) -> tuple[Apart, Any, Array]:
         y, memory, worst = carry
         y, _, _, memory, _ = solver.step(term, mesh(index), mesh(index + 1), y, None, memory, False)
         return y, memory, jnp.maximum(worst, watch(inside(mesh(index + 1)), y)[:, 0])

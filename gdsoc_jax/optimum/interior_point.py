@@ -18,6 +18,9 @@ _MOST_EXCHANGES = 6
 _MOST_ITERATIONS = 60
 _FINAL_GAP = 1e-17
 
+# The step, its multipliers, the rows to keep, whether a row is broken, and the exchanges so far.
+_Exchange = tuple[Moves, Rows, Array, Array, Array]
+
 
 def from_inside(problem: Subproblem, members: Float[Array, "row name"]) -> QpStep:
     """`members` marks the named limit that each row belongs to."""
@@ -53,10 +56,10 @@ def _convexified(problem: Subproblem, room: int) -> tuple[Array, Array]:
 
 
 def _exchanging(problem: Subproblem, members: Array, room: int) -> tuple[Moves, Rows]:
-    """Solve on `room` rows at a time: those that have bound so far, and the most critical others."""
+    """Solve on `room` rows at a time: those that have bound, and the most critical others."""
     sway = jnp.abs(problem.normals) @ (problem.upper - problem.lower) + 1e-12
 
-    def exchange(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def exchange(state: _Exchange) -> _Exchange:
         step, _, kept, _, count = state
         values = problem.limits + problem.normals @ step
         rows = largest(jnp.where(kept, jnp.inf, values / sway), room)
@@ -79,7 +82,7 @@ class _Point(NamedTuple):
     """The step, and then the excesses."""
     slack: Array
     dual: Array
-    count: Array
+    iterations: Array
 
 
 def _interior_point(problem: Subproblem, members: Array) -> tuple[Moves, Rows]:
@@ -115,7 +118,7 @@ def _interior_point(problem: Subproblem, members: Array) -> tuple[Moves, Rows]:
         share = jnp.minimum(0.995 * room, 1.0)
         moved = _Point(x + share * move, slack + share * slacks, dual + share * duals, count + 1)
         sound = jnp.isfinite(move).all() & jnp.isfinite(share)
-        stopped = point._replace(count=jnp.array(_MOST_ITERATIONS))
+        stopped = point._replace(iterations=jnp.array(_MOST_ITERATIONS))
         return jax.tree.map(lambda new, old: jnp.where(sound, new, old), moved, stopped)
 
     step = (problem.lower + problem.upper) / 2
@@ -127,7 +130,7 @@ def _interior_point(problem: Subproblem, members: Array) -> tuple[Moves, Rows]:
     dual = 0.1 * (PENALTY if names else 1.0) / slack
     x, slack, dual, _ = jax.lax.while_loop(
         lambda point: (
-            (jnp.max(point.slack * point.dual) > _FINAL_GAP) & (point.count < _MOST_ITERATIONS)
+            (jnp.max(point.slack * point.dual) > _FINAL_GAP) & (point.iterations < _MOST_ITERATIONS)
         ),
         iterate,
         _Point(jnp.append(step, excess), slack, dual, jnp.array(0)),

@@ -104,7 +104,7 @@ def line_search(
     if model.limit_rows and len(rows):
         bend[rows] = _correction(model, take(region, rows), take(at, rows), step[rows], limits)
         rows, _ = rejected(rows)
-        # A bend longer than the step itself is no small correction, and says nothing of short steps.
+        # A bend longer than the step is no small correction, and says nothing of short steps.
         bend[rows] *= np.abs(bend[rows]).max(1, keepdims=True) <= np.abs(step[rows]).max(1)[:, None]
     while len(rows):
         share[rows] = np.where(_CUT * share[rows] < _LEAST_SHARE, 0, _CUT * share[rows])

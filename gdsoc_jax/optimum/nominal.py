@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import time
 from collections.abc import Callable
 
@@ -109,7 +110,8 @@ def nominal_of(
             if repr(needed) == repr(nominal.model):
                 break
             moved = dataclasses.replace(nominal, problem=_with(nominal.problem, needed))
-            nominal = _remembered((*key, repr(needed)), lambda n=moved: _polish(process, n, clock))
+            polish = functools.partial(_polish, process, moved, clock)
+            nominal = _remembered((*key, repr(needed)), polish)
         return nominal
 
 
@@ -286,7 +288,7 @@ def _worth_polishing(found: Found) -> list[int]:
 
 
 def _polish(process: Process, rough: Nominal, clock: Clock) -> Nominal:
-    """Solve in full from the `rough` optima, with the check points and steps that the best needs."""
+    """Solve in full from the `rough` optima, on the mesh that the best of them needs."""
     known, effort = rough.optima, Effort(go_on=clock.go_on)
     floor = 1e-16 * float(np.nan_to_num(process.cost_scale or known.curvature[0]))
     problem = dataclasses.replace(rough.problem, cost_floor=floor)

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 _MOST_DEGREE = 7
-# A curved fit is not trusted beyond this many standard deviations of the points that it was made on.
+# A curved fit is not trusted beyond this many standard deviations of its own points.
 _REACH = 4.0
 
 

@@ -88,7 +88,7 @@ class Problem:
     def expand(
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, course: Course | None = None
     ) -> Expansion:
-        """The derivatives at `v`. An adaptive mesh needs the `course` there, and finds it if absent."""
+        """The derivatives at `v`. An adaptive mesh uses the `course` there, if it is known."""
         model, width = self.model, lane_width(self.model, 2)
         rows = (v, multipliers, per_interval(model, self.table))
         if not model.adaptive:

@@ -193,7 +193,8 @@ def _advance_backward(model: Model, kept: Any, weights: stage.Step) -> tuple[Any
         return None, (kept * jnp.concatenate(weights[:3])[:, None]).sum(0), None, None
     from gdsoc_jax.optimum.sweeps import interval_gradient
 
-    return None, interval_gradient(model, *kept, jnp.concatenate(weights[:3])), None, None
+    k, z, p, mesh = kept
+    return None, interval_gradient(model, k, z, p, mesh, jnp.concatenate(weights[:3])), None, None
 
 
 _advance.defvjp(_advance_forward, _advance_backward)

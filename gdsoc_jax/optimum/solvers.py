@@ -49,8 +49,9 @@ class _ImplicitEuler(diffrax.AbstractESDIRK):
         c=np.array([1.0]),
     )
     interpolation_cls: ClassVar[Any] = diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
-    root_finder: Any = 0
-    root_find_max_steps: int = 10
+    # Diffrax declares these as abstract fields, which mypy takes for class variables.
+    root_finder: Any = 0  # type: ignore[misc]
+    root_find_max_steps: int = 10  # type: ignore[misc]
 
     def order(self, terms: Any) -> int:
         return 1

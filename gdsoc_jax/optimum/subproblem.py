@@ -6,38 +6,39 @@ Each named limit has one excess e for all its rows. So there is always a step, a
 cannot be met, it breaks them least.
 """
 
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
 PENALTY = 1e5
 
-Moves = Float[Array, " move"]
-Rows = Float[Array, " row"]
+# These records serve one scenario in compiled code, and many in NumPy, with the scenario first.
+Moves = Annotated[Any, "move"]
+Rows = Annotated[Any, "row"]
 
 
 class Subproblem(NamedTuple):
     """One scenario, scaled so that curvature and normals are of order one."""
 
-    hessian: Float[Array, "move move"]
+    hessian: Annotated[Any, "move move"]
     gradient: Moves
-    normals: Float[Array, "row move"]
+    normals: Annotated[Any, "row move"]
     limits: Rows
     lower: Moves
     upper: Moves
-    held_moves: Bool[Array, " move"]
-    held_limits: Bool[Array, " row"]
+    held_moves: Annotated[Any, "move"]
+    held_limits: Annotated[Any, "row"]
     """With `held_moves`, the active set as it is believed to be."""
 
 
 class QpStep(NamedTuple):
     step: Moves
     multipliers: Rows
-    curvature: Float[Array, ""]
+    curvature: Any
     """dᵀHd, with the convexified H."""
-    least: Float[Array, ""]
+    least: Any
     """The least curvature of the true Hessian along the active set, or 1 if surely positive."""
 
 

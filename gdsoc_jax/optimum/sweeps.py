@@ -53,6 +53,7 @@ def interval_derivatives(
     assert found.tape is not None
     count, size, jets = found.attempts.max(), len(model.states), stage.jets_of(model, 2)
     _, used = _backward(field, found.tape, count, adjoint, prices, tapes[1])
+    assert used is not None
     tangents = _forward(field, found.tape, count, used, prices)
     opening = stage.opening_limits(model, 2, k, z, p)
     # Without a running cost, its row of the outputs is zero.
@@ -107,7 +108,8 @@ def _backward(
             pulled = _pulled(field.limits, times[-1], _priced(prices, check), *point)
             slope += jnp.where(check >= 0, jnp.stack(pulled), 0)
 
-        inverses = _implicit_parts(field, length, times, points)[0] if tableau.implicit else None
+        if tableau.implicit:
+            inverses, _ = _implicit_parts(field, length, times, points)
 
         def at_stage(done: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (slopes, used), i = carry, stages - 1 - done
@@ -234,6 +236,6 @@ def _priced(prices: Prices, check: Array) -> Lanes:
     return jnp.where(np.arange(len(prices))[:, None, None] == check, prices, 0).sum(0)
 
 
-def _combined(matrix: np.ndarray, row: Array, stack: Array) -> Array:
+def _combined(matrix: np.ndarray, row: Array, stack: Array) -> Any:
     shares = jnp.asarray(matrix)[row]
     return sum(shares[j] * stack[j] for j in np.flatnonzero(matrix.any(0)))
