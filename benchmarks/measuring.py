@@ -50,10 +50,11 @@ def digits(value: float) -> str:
     return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 
-def in_new_process(module: str, *arguments: object) -> dict[str, Any]:
+def in_new_process(module: str, *arguments: object, timeout: float | None = None) -> dict[str, Any]:
     """Run a module that ends with `report`, so that its peak memory is its own."""
     command = [sys.executable, "-W", "ignore", "-m", module, *map(str, arguments)]
-    return json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
+    done = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE, timeout=timeout)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def report(**figures: Any) -> None:

@@ -1,6 +1,8 @@
 """The published plants: a cold start, accuracy, and each scenario's time beside collocation."""
 
+import contextlib
 import functools
+import subprocess
 from typing import Any
 
 import casadi
@@ -11,13 +13,16 @@ import gdsoc_jax as gd
 
 from .gallery import NAMES, Plant, by_scipy
 from .measuring import Section, alternate, digits, in_new_process, report, spread, timed
-from .peers.collocation import Collocation
+from .peers.collocation import BARRIERS, Collocation
 
 OURS = "gdsoc-jax"
 COUNT = 1000
 # The peers' time is linear in the scenarios, so they are timed on the first few.
 PEER_COUNT = 24
 PEERS = {"IPOPT": "ipopt", "Fatrop": "fatrop"}
+OVERSHOOT = 1e-3
+# Seconds for a peer to be built and to solve the nominal case and eight more.
+_PATIENCE = 60
 
 
 def cold(rounds: int, small: bool) -> Section:
@@ -86,37 +91,79 @@ def _expander(size: int) -> Any:
 
 
 def _race(plant: Plant, rounds: int) -> dict[str, Any]:
-    process, reference = plant.module.process(), plant.reference
-    scenarios = gd.sample(process, plant.uncertainty, COUNT, seed=0)
-    optima, few = gd.optimize(process, scenarios), dict(scenarios.take(slice(PEER_COUNT)))
-    infeasible = sum(status.startswith("infeasible") for status in optima.status)
-    note = f"{optima.converged.sum()} converged" + f", {infeasible} infeasible" * bool(infeasible)
-    contestants = {OURS: lambda: gd.optimize(process, scenarios).hessian}
-    results: dict[str, Any] = {OURS: {"count": COUNT, "note": note}}
+    process = plant.module.process()
+    scenarios, solved = gd.sample(process, plant.uncertainty, COUNT, seed=0), []
+    # Other scenarios, so that only compiled code and the nominal optimum are left over from this.
+    gd.optimize(process, gd.sample(process, plant.uncertainty, 64, seed=1))
+    contestants = {OURS: lambda: solved.append(gd.optimize(process, scenarios))}
+    few, answers, results = _first_few(plant), {}, {OURS: {"count": COUNT}}
     for peer, solver in PEERS.items():
-        arguments = (reference["nominal_inputs"], reference["elements"]["timed"], solver)
-        try:
-            built = Collocation(plant.module.build(casadi), *arguments)
-        except RuntimeError:
-            results[peer] = {"note": "no nominal optimum"}
+        if (barrier := _best_barrier(plant, solver)) is None:
+            results[peer] = {"note": "does not converge"}
             continue
-        inputs, success = built.solve(few)
-        if success.mean() < 0.8:
-            results[peer] = {"note": f"{(~success).sum()} of {PEER_COUNT} fail"}
-            continue
-        rows = np.flatnonzero(success & optima.converged[:PEER_COUNT])
-        costs, excess = _confirmed(plant, inputs, few, rows)
-        gaps = (costs - optima.cost[rows]) / np.abs(costs)
-        note = f"{gaps.min():.0e} to {gaps.max():.0e}"
-        note += f"; limits broken by {excess.max():.0e}" * bool(excess.max() > 1e-3)
-        note += f"; {(~success).sum()} of {PEER_COUNT} fail" * (not success.all())
+        built = _peer(plant, solver, barrier)
+        _, success = answers[peer] = built.solve(few)
         # Its failures are not charged to it.
-        solved = {name: values[success] for name, values in few.items()}
-        results[peer] = {"count": int(success.sum()), "note": note}
-        contestants[peer] = functools.partial(built.solve, solved)
+        easy = {name: values[success] for name, values in few.items()}
+        results[peer] = {"count": int(success.sum()), "barrier": barrier}
+        contestants[peer] = functools.partial(built.solve, easy)
     for contestant, seconds in alternate(contestants, rounds).items():
         results[contestant]["seconds"] = list(seconds / results[contestant]["count"])
+    optima = solved[-1]
+    infeasible = sum(status.startswith("infeasible") for status in optima.status)
+    results[OURS]["note"] = f"{optima.converged.sum()} converged"
+    results[OURS]["note"] += f", {infeasible} infeasible" * bool(infeasible)
+    for peer, (inputs, success) in answers.items():
+        results[peer]["note"] = _compared(plant, optima, inputs, success)
     return results
+
+
+def _first_few(plant: Plant) -> dict[str, np.ndarray]:
+    scenarios = gd.sample(plant.module.process(), plant.uncertainty, COUNT, seed=0)
+    return dict(scenarios.take(slice(PEER_COUNT)))
+
+
+def _peer(plant: Plant, solver: str, barrier: float) -> Collocation:
+    recipe, elements = plant.reference["nominal_inputs"], plant.reference["elements"]["timed"]
+    return Collocation(plant.module.build(casadi), recipe, elements, solver, barrier)
+
+
+def _best_barrier(plant: Plant, solver: str) -> float | None:
+    """The fastest start that solves most scenarios. Fatrop can hang, so each runs apart."""
+    trials = {}
+    for barrier in BARRIERS:
+        with contextlib.suppress(subprocess.SubprocessError):
+            arguments = ("peer", plant.name, solver, barrier)
+            trial = in_new_process(__name__, *arguments, timeout=_PATIENCE)
+            if trial["solved"] > 0.5:
+                trials[barrier] = trial["seconds"]
+    return min(trials, key=trials.__getitem__, default=None)
+
+
+def _report_peer(plant: Plant, solver: str, barrier: float) -> None:
+    try:
+        built = _peer(plant, solver, barrier)
+    except RuntimeError:
+        return report(solved=0)
+    rows = [{name: values[[row]] for name, values in _first_few(plant).items()} for row in range(8)]
+    runs = [timed(functools.partial(built.solve, row)) for row in rows]
+    seconds = [each for each, (_, success) in runs if success.all()]
+    return report(solved=len(seconds) / len(runs), seconds=np.mean(seconds or [0.0]))
+
+
+def _compared(plant: Plant, optima: gd.Optima, inputs: np.ndarray, success: np.ndarray) -> str:
+    """How a peer's answers stand beside ours, by SciPy."""
+    rows, ours = np.flatnonzero(success), optima.converged[:PEER_COUNT]
+    costs, excess = _confirmed(plant, inputs, optima.scenarios, rows)
+    gaps = ((costs - optima.cost[rows]) / np.abs(costs))[ours[rows]]
+    notes = [f"{gaps.min():.0e} to {gaps.max():.0e}"]
+    if excess[ours[rows]].max() > OVERSHOOT:
+        notes.append(f"limits broken by {excess[ours[rows]].max():.0e}")
+    if not success.all():
+        notes.append(f"{(~success).sum()} of {PEER_COUNT} fail")
+    if alone := (~ours[rows] & (excess <= OVERSHOOT)).sum():
+        notes.append(f"{alone} solved by it alone")
+    return "; ".join(notes)
 
 
 def _confirmed(plant: Plant, inputs: np.ndarray, scenarios: Any, rows: Any) -> np.ndarray:
@@ -148,6 +195,8 @@ if __name__ == "__main__":
 
     if sys.argv[1] == "cold":
         _report_cold(Plant(sys.argv[2]))
+    elif sys.argv[1] == "peer":
+        _report_peer(Plant(sys.argv[2]), sys.argv[3], float(sys.argv[4]))
     else:
         long = _chain(int(sys.argv[2]))
         solved = gd.optimize(long, gd.sample(long, Plant("chain").uncertainty, 128))

@@ -54,14 +54,7 @@ def optimize(
         if (checks := stored_checks(store)) not in (None, nominal.model.checks):
             nominal = nominal_of(process, table, checks)
     layout = _layout(nominal.model)
-    working = each + moves * nominal.model.limit_rows
-    block = int(
-        np.clip(
-            2 ** int(np.log2(max((2**24 if nominal.model.adaptive else 2**22) // working, 1))),
-            4,
-            4096,
-        )
-    )
+    block = _block_for(nominal.model, each + moves * nominal.model.limit_rows)
     if store is None:
         columns: dict[str, Any] = {
             name: np.empty((given.count, *shape), kind) for name, (shape, kind) in layout.items()
@@ -100,6 +93,12 @@ def solve_block(nominal: Nominal, predictor: Predictor, table: np.ndarray, clock
     if clock.running():
         retry(problem, found, nominal.starts, steps, effort)
     return found
+
+
+def _block_for(model: Model, floats_each: int) -> int:
+    """Scenarios in a block. Adaptive meshes take many rounds, each with a ragged last chunk."""
+    budget, most = (2**26, 1024) if model.adaptive else (2**22, 4096)
+    return int(np.clip(2 ** int(np.log2(max(budget // floats_each, 1))), 4, most))
 
 
 def _predictor(nominal: Nominal, table: np.ndarray) -> Predictor:

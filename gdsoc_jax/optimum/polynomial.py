@@ -21,9 +21,11 @@ class Polynomial:
     spread: np.ndarray | float = 1.0
     degree: int = 0
 
+    def standardised(self, table: np.ndarray) -> np.ndarray:
+        return (table.reshape(len(table), -1)[:, self.columns] - self.centre) / self.spread
+
     def features(self, table: np.ndarray) -> np.ndarray:
-        flat = table.reshape(len(table), -1)
-        z = ((flat[:, self.columns] - self.centre) / self.spread).T
+        z = self.standardised(table).T
         z = np.clip(z, -_REACH, _REACH) if self.degree > 1 else z
         terms: dict[tuple[int, ...], np.ndarray] = {(): np.ones(len(table))}
         for degree in range(1, self.degree + 1):

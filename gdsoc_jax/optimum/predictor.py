@@ -1,13 +1,14 @@
 """Good starts for a study: polynomials fitted to the optima of a few of its scenarios."""
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.polynomial import Polynomial, fit
-from gdsoc_jax.optimum.problem import Problem
+from gdsoc_jax.optimum.problem import Problem, take
 from gdsoc_jax.optimum.solve import Found, solve
 from gdsoc_jax.optimum.status import Outcome
 
@@ -16,6 +17,8 @@ PILOT = 256
 _SMALL_PILOT = 32
 # Slopes come from a few scenarios, moved this share of their way from the nominal one.
 _NEARBY, _NEARBY_SHARE = 16, 0.1
+# With more uncertain parameters than this, no scenario of a pilot is near another.
+_MOST_FOR_NEIGHBOURS = 6
 # A rival must beat the earlier optima by this share of the cost to count as better.
 _WIN = 1e-6
 # A rival is solved wherever it would win if its fit were off as far as in this share of the pilot.
@@ -30,6 +33,15 @@ def _constant(value: np.ndarray | float) -> Polynomial:
     return Polynomial(np.atleast_2d(value))
 
 
+class Neighbours(NamedTuple):
+    """A pilot's optima. A polynomial blurs the active set, which the nearest of these has right."""
+
+    places: np.ndarray
+    misses: np.ndarray
+    """Its inputs, less the polynomial's."""
+    multipliers: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
 class Branch:
     """One nominal optimum, followed across the scenarios."""
@@ -38,9 +50,14 @@ class Branch:
     """Scaled inputs, and then multipliers."""
     handicap: Polynomial = dataclasses.field(default_factory=lambda: _constant(0.0))
     """Above zero where an earlier branch is all but sure to be better."""
+    neighbours: Neighbours | None = None
 
     def starts(self, model: Model, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         v, multipliers = np.hsplit(self.optimum(table), [model.signals.shape[0]])
+        if near := self.neighbours:
+            ours, theirs = self.optimum.standardised(table), near.places
+            nearest = ((theirs**2).sum(1) - 2 * ours @ theirs.T).argmin(1)
+            return v + near.misses[nearest], near.multipliers[nearest]
         return v, np.maximum(multipliers, 0)
 
 
@@ -72,37 +89,50 @@ def from_nominal(nominal: Problem, optima: Found, steps: int, table: np.ndarray)
 
 def piloted(nominal: Problem, predictor: Predictor, table: np.ndarray) -> Predictor:
     """The predictor fitted anew to pilots of growing size, if the study is large enough."""
-    if nominal.model.adaptive or len(predictor.branches) > 1:
+    model, steps, (best, *rivals) = nominal.model, predictor.steps, predictor.branches
+    if dear := model.adaptive or bool(rivals):
         second = min(len(table) // 8 // _SMALL_PILOT * _SMALL_PILOT, PILOT)
-        sizes = [_SMALL_PILOT] * (second > 0) + [second] * (second > _SMALL_PILOT)
+        sizes = [_SMALL_PILOT] * (model.adaptive and second > _SMALL_PILOT) + [second] * (
+            second > 0
+        )
     else:
         sizes = [PILOT] * (len(table) >= 4 * PILOT)
+    effort = _PILOTING if dear else Effort()
     for size in sizes:
-        predictor = _refitted(nominal.on(_spread_over(table, size)), predictor, size == sizes[-1])
-    return predictor
+        pilot = nominal.on(_spread_over(table, size))
+        found = solve(pilot, *best.starts(model, pilot.table), steps, effort, rough=dear)
+        if (good := found.outcome == Outcome.CONVERGED).mean() >= 0.5:
+            steps, best = _usual_steps(found.steps[good], steps), _fit_branch(pilot, found)
+    if sizes and rivals:
+        trend = found.v - predictor.branches[0].starts(model, nominal.table[:1])[0]
+        rivals = _followed(pilot, rivals, found, np.where(good[:, None], trend, 0), steps)
+    return Predictor(steps, [best, *rivals])
 
 
 def _spread_over(table: np.ndarray, count: int) -> np.ndarray:
     return table[:: max(len(table) // count, 1)][:count]
 
 
-def _refitted(pilot: Problem, predictor: Predictor, last: bool) -> Predictor:
-    """Only the `last` pilot is large enough to judge rivals by, so the others leave them alone."""
-    model, branches, steps = pilot.model, list(predictor.branches), predictor.steps
-    effort = _PILOTING if model.adaptive else Effort()
-    best = np.full(len(pilot.table), np.inf)
-    for index, branch in enumerate(branches if last else branches[:1]):
-        found = solve(pilot, *branch.starts(model, pilot.table), steps, effort)
-        if (good := found.outcome == Outcome.CONVERGED).mean() < 0.5:
-            continue
-        if index == 0:
-            steps = _usual_steps(found.steps[good], steps)
-        branches[index] = Branch(_fit_optimum(model, pilot.table, found))
-        if (both := good & np.isfinite(best)).mean() > 0.5:
-            handicap = _fit_handicap(pilot.table[both], found.cost[both], best[both])
-            branches[index] = dataclasses.replace(branches[index], handicap=handicap)
-        best = np.where(good, np.minimum(best, found.cost), best)
-    return Predictor(steps, branches)
+def _followed(
+    pilot: Problem, rivals: list[Branch], leader: Found, trend: np.ndarray, steps: int
+) -> list[Branch]:
+    """The rivals across the pilot, started from the same `trend` as the leader shows there."""
+    size, fitted = len(pilot.table), []
+    starts = zip(*(rival.starts(pilot.model, pilot.table) for rival in rivals), strict=True)
+    v, multipliers = map(np.concatenate, starts)
+    rows = np.arange(len(v)) % size
+    together = solve(pilot.take(rows), v + trend[rows], multipliers, steps, _PILOTING, rough=True)
+    least = np.where(leader.outcome == Outcome.CONVERGED, leader.cost, np.inf)
+    for index, rival in enumerate(rivals):
+        found = take(together, slice(index * size, (index + 1) * size))
+        if (good := found.outcome == Outcome.CONVERGED).mean() >= 0.5:
+            rival = _fit_branch(pilot, found)
+            if (both := good & np.isfinite(least)).mean() > 0.5:
+                handicap = _fit_handicap(pilot.table[both], found.cost[both], least[both])
+                rival = dataclasses.replace(rival, handicap=handicap)
+            least = np.where(good, np.minimum(least, found.cost), least)
+        fitted.append(rival)
+    return fitted
 
 
 def _usual_steps(needed: np.ndarray, steps: int) -> int:
@@ -110,6 +140,16 @@ def _usual_steps(needed: np.ndarray, steps: int) -> int:
     if (needed > steps).mean() <= 0.25:
         return steps
     return max(int(0.75 * np.quantile(needed, 0.8)), steps + 1)
+
+
+def _fit_branch(problem: Problem, found: Found) -> Branch:
+    model, pilot = problem.model, problem.table
+    optimum, good = _fit_optimum(model, pilot, found), found.outcome == Outcome.CONVERGED
+    if not model.adaptive or len(optimum.columns) > _MOST_FOR_NEIGHBOURS:
+        return Branch(optimum)
+    misses = found.v[good] - Branch(optimum).starts(model, pilot[good])[0]
+    near = Neighbours(optimum.standardised(pilot[good]), misses, found.multipliers[good])
+    return Branch(optimum, neighbours=near)
 
 
 def _fit_optimum(model: Model, pilot: np.ndarray, found: Found) -> Polynomial:
