@@ -57,6 +57,10 @@ class Model:
     """Whether `checks` may be raised as needed."""
     adaptive: bool = False
     """Whether each scenario's mesh follows its own solution, or else is even."""
+    events: tuple[float, ...] = ()
+    """Times that the user named, at which something happens."""
+    most_events: int | None = None
+    """The most events seen in one interval, if an adaptive mesh is to stop at them."""
     sizes: tuple[float, ...] = ()
     """For `Mesh.sizes`. Compiled code gets them as an argument, and must not read them here."""
 
@@ -84,13 +88,10 @@ class Model:
         """The states, and the running cost if there is one."""
         return len(self.states) + (self.running is not None)
 
-    @functools.cached_property
-    def stops(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times (L, stops) that every mesh has, and the check point that each is, or −1."""
-        intervals = self.signals.intervals
-        shares = np.arange(intervals)[:, None] + np.arange(self.checks + 1) / self.checks
-        checks = np.tile(np.arange(-1, self.checks), (intervals, 1))
-        return shares * self.signals.duration / intervals, checks
+    @property
+    def even_checks(self) -> int:
+        """The check points that are evenly spaced. Up to half are kept for events instead."""
+        return self.checks - min(self.most_events or 0, self.checks // 2)
 
     def mesh(self, steps: int, attempts: int = MOST_ATTEMPTS) -> Mesh:
         """Before sizes are known they are guessed small, which is slow but safe."""
@@ -119,7 +120,8 @@ class Model:
             import equinox
 
             solver = equinox.tree_pformat(solver, short_arrays=False), type(solver).__module__
-        mesh = (solver, self.checks, self.adaptive)
+        events = (self.events, self.most_events is not None, self.even_checks)
+        mesh = (solver, self.checks, self.adaptive, events)
         return f"Model{(self.kind, self.signals, roles, *mesh, self.digest)}"
 
     def __repr__(self) -> str:

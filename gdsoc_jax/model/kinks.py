@@ -3,9 +3,10 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jax.extend import core, source_info_util
+from jax.extend import core
 
 from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.operations import line_of
 
 _KINKED = frozenset(
     ("abs", "ceil", "clamp", "floor", "ge", "gt", "le", "lt", "max", "min", "rem", "round", "sign")
@@ -26,8 +27,7 @@ def kinks_of(model: Model) -> list[str]:
             jaxpr = function.jaxpr.jaxpr
             varying = jaxpr.invars[1 : len(jaxpr.invars) - len(model.parameters)]
             for equation in _kinked(jaxpr, varying):
-                line = source_info_util.summarize(equation.source_info).split(" (")[0]
-                places.append(f"`{function.role}` at {line}")
+                places.append(f"`{function.role}` at {line_of(equation)}")
     return list(dict.fromkeys(places))
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from gdsoc_jax.errors import GdsocError, unknown_name, whole_number
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.model.solver_check import require_usable
 from gdsoc_jax.model.tracing import trace
 from gdsoc_jax.runtime import capacity
 from gdsoc_jax.runtime.pickling import HoldsFunctions
@@ -156,6 +157,7 @@ class BatchProcess(Process):
     solver: Any = None
     steps: int | None = None
     path_checks: int | None = None
+    events: Sequence[float] = ()
 
     def __post_init__(self) -> None:
         self._set("intervals", whole_number("intervals", self.intervals, 1))
@@ -174,13 +176,8 @@ class BatchProcess(Process):
             if getattr(self, field) is not None:
                 whole_number(field, getattr(self, field), 1)
         if self.solver is not None:
-            import diffrax
-
-            if not isinstance(self.solver, diffrax.AbstractSolver):
-                raise GdsocError(
-                    "`solver` must be a Diffrax solver such as diffrax.Kvaerno5(), not "
-                    f"{self.solver!r}."
-                )
+            require_usable(self.solver)
+        self._set("events", self._checked_events())
         moves = self.intervals * (len(self.inputs) if isinstance(self.inputs, Mapping) else 1)
         if moves > capacity.MAX_MOVES:
             raise GdsocError(
@@ -190,6 +187,20 @@ class BatchProcess(Process):
                 "does not depend on them."
             )
         super().__post_init__()
+
+    def _checked_events(self) -> tuple[float, ...]:
+        if isinstance(self.events, str | Mapping) or not isinstance(self.events, Iterable):
+            raise GdsocError(f"`events` must be a list of times, not {self.events!r}.")
+        times = sorted({_number("Each of `events`", time) for time in self.events})
+        if times and self.dynamics is None:
+            raise GdsocError("`events` are for continuous time. Leave them out with `transition`.")
+        for time in times:
+            if not 0 <= time <= (self.duration or 0):
+                raise GdsocError(
+                    f"The event at {time:g} is outside the batch. Give `events` between 0 and the "
+                    f"`duration`, {self.duration:g}."
+                )
+        return tuple(times)
 
     def trace(self) -> Model:
         names = {"x": (), "u": (), "p": tuple(self.parameters)}
@@ -224,6 +235,7 @@ class BatchProcess(Process):
             terminal_limits=ends,
             path_limits=paths,
             solver=self.solver,
+            events=tuple(self.events),
             checks=(self.path_checks or 4) if paths.names and continuous else 1,
             more_checks=bool(paths.names) and continuous and self.path_checks is None,
         )

@@ -20,6 +20,7 @@ from jaxtyping import Array, Float, Int
 
 from gdsoc_jax.model.equations import EDGE, Mesh, Model
 from gdsoc_jax.optimum import lanes
+from gdsoc_jax.optimum.events import next_event
 from gdsoc_jax.optimum.implicit import FAILED, MOST_ITERATIONS, LaneChord
 from gdsoc_jax.optimum.lanes import Lanes, Matrices
 from gdsoc_jax.optimum.solvers import Tableau, solver_of, tableau_of
@@ -87,11 +88,23 @@ class Followed(NamedTuple):
     tape: Tape | None
 
 
+class _Leg(NamedTuple):
+    """The stretch that a scenario is on, from one stop to the next."""
+
+    begin: Array
+    end: Array
+    to_event: Array
+    """Whether it ends at an event, or else at an even check point."""
+    checks: Array
+    events: Array
+    """How many of each are behind."""
+
+
 class _Walk(NamedTuple):
     t: Array
     wanted: Array
     """The step that the error estimate asks for."""
-    stop: Array
+    leg: _Leg
     found: Followed
     attempt: Array
 
@@ -110,24 +123,23 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
     """Integrate interval k from y, and write the steps over those on `tape`, if one is given."""
     model, width, tableau = field.model, y.shape[1], tableau_of(field.model)
     span = model.signals.duration / model.signals.intervals
-    stops, checks = (jnp.asarray(table)[k] for table in model.stops)
-    last, longest = len(stops) - 1, span / model.checks / mesh.steps
+    longest = span / model.even_checks / mesh.steps
     tolerance = mesh.tolerance
     most = mesh.attempts if tape is None else len(tape.length)
 
     def unfinished(walk: _Walk) -> Array:
-        return (walk.stop <= last) & (walk.wanted > _SHORTEST * span)
+        return (walk.leg.checks < model.even_checks) & (walk.wanted > _SHORTEST * span)
 
     def attempt(walk: _Walk) -> _Walk:
-        found, active, stop = walk.found, unfinished(walk), jnp.minimum(walk.stop, last)
-        left = stops[stop] - walk.t
+        found, active, leg = walk.found, unfinished(walk), walk.leg
+        left = leg.end - walk.t
         parts = jnp.maximum(jnp.ceil(left / jnp.minimum(walk.wanted, longest) - 1e-6), 1)
         length = jnp.where(active, left / parts, 0)
 
         def time(share: Any) -> Array:
             # A model that switches exactly at a stop must be read on this side of it.
             edge = EDGE * span
-            return jnp.clip(walk.t + share * length, stops[stop - 1] + edge, stops[stop] - edge)
+            return jnp.clip(walk.t + share * length, leg.begin + edge, leg.end - edge)
 
         floor = _SMALLEST_SHARE * mesh.sizes[:, None]
         allowed = tolerance * (floor + jnp.abs(found.y))
@@ -144,7 +156,7 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
         # A step that a stop cut short says nothing against a longer one.
         wanted = jnp.where(accepted & (factor > 1), jnp.maximum(wanted, walk.wanted), wanted)
         y = jnp.where(accepted, after, found.y)
-        check = jnp.where(arrived, checks[stop], -1)
+        check = jnp.where(arrived, _check_at_end(model, leg), -1)
         if found.tape is not None:
             shares = np.append(tableau.c, 1)[:, None]
             points = jnp.where(accepted, _points(tableau, found.y, increments, y), found.y)
@@ -161,23 +173,49 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
                 worst=jnp.where(accepted, jnp.maximum(found.worst, now), found.worst),
             )
         return _Walk(
-            jnp.where(arrived, stops[stop], walk.t + accepted * length),
+            jnp.where(arrived, leg.end, walk.t + accepted * length),
             jnp.where(active, wanted, walk.wanted),
-            walk.stop + arrived,
+            _next_leg(field, k, leg, arrived),
             found._replace(y=y, attempts=found.attempts + active),
             walk.attempt + 1,
         )
 
     nothing = jnp.full((model.checks, len(model.path_limits.names), width), -jnp.inf)
+    opening, none = jnp.full(width, k * span, float), jnp.zeros(width, int)
+    everyone = jnp.ones(width, bool)
     first = _Walk(
-        jnp.full(width, stops[0]),
+        opening,
         jnp.where(jnp.isfinite(y).all(0), longest, 0),
-        jnp.ones(width, int),
+        _next_leg(field, k, _Leg(opening, opening, ~everyone, none - 1, none), everyone),
         Followed(y, nothing, nothing[0], jnp.zeros(width, int), tape),
         jnp.array(0),
     )
     walk = jax.lax.while_loop(lambda w: unfinished(w).any() & (w.attempt < most), attempt, first)
-    return walk.found._replace(y=jnp.where(walk.stop > last, walk.found.y, jnp.nan))
+    finished = walk.leg.checks == model.even_checks
+    return walk.found._replace(y=jnp.where(finished, walk.found.y, jnp.nan))
+
+
+def _next_leg(field: Field, k: Array, leg: _Leg, arrived: Array) -> _Leg:
+    """The leg after this one for the scenarios that have `arrived`, in interval k."""
+    model, signals = field.model, field.model.signals
+    checks = leg.checks + (arrived & ~leg.to_event)
+    begin = jnp.where(arrived, leg.end, leg.begin)
+    share = jnp.minimum(checks + 1, model.even_checks).astype(float) / model.even_checks
+    end, to_event = (k + share) * signals.duration / signals.intervals, leg.to_event
+    if model.most_events is not None:
+        looking = arrived & (checks < model.even_checks)
+        old = (leg.end, leg.to_event)
+        new = jax.lax.cond(
+            looking.any(), lambda: next_event(model, field.p, begin, end), lambda: old
+        )
+        end, to_event = (jnp.where(looking, *pair) for pair in zip(new, old, strict=True))
+    return _Leg(begin, end, to_event, checks, leg.events + (arrived & leg.to_event))
+
+
+def _check_at_end(model: Model, leg: _Leg) -> Array:
+    """The even check points come first, and then the events, for as many as there is room."""
+    index = jnp.where(leg.to_event, model.even_checks + leg.events, leg.checks)
+    return jnp.where(index < model.checks, index, -1)
 
 
 def _step(

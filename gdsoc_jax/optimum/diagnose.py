@@ -9,10 +9,12 @@ import numpy as np
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.kinks import kinks_of
+from gdsoc_jax.model.operations import Known, line_of, operations
 from gdsoc_jax.model.tracing import Equations
 from gdsoc_jax.optimum.stage import steady_state, time_of
 
 _MOST_EVALUATIONS = 20_000
+_POWERS = {"pow": "power", "sqrt": "power ½", "rsqrt": "power −½", "cbrt": "power ⅓"}
 
 
 class _Located(Exception):
@@ -139,10 +141,26 @@ def _watched(model: Model, equations: Equations, derivatives: bool) -> Callable[
             known = _listed(model.states[: len(x)] + model.signals.inputs[: len(u)], [*x, *u])
             raise _Located(
                 f"`{equations.role}` {what}{when}, with {known or _listed(model.parameters, p)}"
+                + (_power_at_fault(equations, float(t or 0), [*x, *u], p) if bad.any() else "")
             )
         return result
 
     return watched
+
+
+def _power_at_fault(equations: Equations, t: float, z: list[Any], p: np.ndarray) -> str:
+    """Names a power of something that the optimizer moves, if its base is not above zero here."""
+    time = Known(jnp.asarray(t).astype(equations.jaxpr.in_avals[0].dtype))
+    moved = [Known(jnp.asarray(value), frozenset("z")) for value in z]
+    for operation in operations(equations, [time, *moved, *map(Known, jnp.asarray(p))]):
+        if operation.name not in _POWERS or not operation.inputs[0].sources:
+            continue
+        if (base := float(jnp.min(operation.inputs[0].value))) <= 0:
+            return (
+                f", because the {_POWERS[operation.name]} at {line_of(operation.equation)} is of "
+                f"{base:.3g}. Guard its base c with a tiny floor, as in jnp.maximum(c, 1e-12) ** n"
+            )
+    return ""
 
 
 def _listed(names: tuple[str, ...], values: Any) -> str:

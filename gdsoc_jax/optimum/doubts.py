@@ -8,6 +8,7 @@ from gdsoc_jax.optimum.diagnose import (
     remedy_for_no_convergence,
     where_it_fails,
 )
+from gdsoc_jax.optimum.events import MOST_EVENTS, most_events
 from gdsoc_jax.optimum.meshing import MOST_CHECKS, OVERSHOOT, limit_ranges
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.optima import Optima
@@ -20,7 +21,8 @@ _NUDGE, _MISMATCH = 1e-4, 0.02
 
 def doubts_about(optima: Optima) -> tuple[str, ...]:
     """One message for each kind of failure, and for each broken assumption of the method."""
-    return (*_out_of_time(optima), *_failures(optima), *_overshoots(optima), *_assumptions(optima))
+    kinds = (_out_of_time, _failures, _events_passed_over, _overshoots, _assumptions)
+    return tuple(message for kind in kinds for message in kind(optima))
 
 
 def _out_of_time(optima: Optima) -> list[str]:
@@ -31,6 +33,23 @@ def _out_of_time(optima: Optima) -> list[str]:
         f"the best point so far ({optima.nominal_status.partition(': ')[2]}, cost "
         f"{optima.nominal_cost:.7g}), and each group of scenarios got the same time. A better "
         "optimum may exist: raise the limit, or give these `nominal_inputs` as `input_guess`."
+    ]
+
+
+def _events_passed_over(optima: Optima) -> list[str]:
+    problem = optima._nominal.problem
+    if problem.model.most_events is not None:
+        return []
+    if not (count := most_events(problem.model, problem.table)):
+        return []
+    cause = (
+        f"it has over {MOST_EVENTS} in an interval. Thin out its tables, or use more intervals."
+        if count > MOST_EVENTS
+        else f"the `solver` {optima.solver} cannot choose its steps. Leave `solver` out."
+    )
+    return [
+        "The integration does not stop at the model's events in time, so a short one may be "
+        f"missed: {cause}"
     ]
 
 

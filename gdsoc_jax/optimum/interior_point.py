@@ -10,13 +10,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gdsoc_jax.optimum.subproblem import PENALTY, Moves, QpStep, Rows, Subproblem, largest
+from gdsoc_jax.optimum.subproblem import (
+    FLAT,
+    PENALTY,
+    SADDLE,
+    Moves,
+    QpStep,
+    Rows,
+    Subproblem,
+    largest,
+)
 
 # At most one row for each move can bind. The others are its neighbours, and rows that may come to.
 _ROWS_FOR_EACH_MOVE = 2.5
 _MOST_EXCHANGES = 6
 _MOST_ITERATIONS = 60
 _FINAL_GAP = 1e-17
+# Only a step this short can be the last, whose curvature is reported.
+_NEARLY_THERE = 0.02
 
 # The step, its multipliers, the rows to keep, whether a row is broken, and the exchanges so far.
 _Exchange = tuple[Moves, Rows, Array, Array, Array]
@@ -29,11 +40,15 @@ def from_inside(problem: Subproblem, members: Float[Array, "row name"]) -> QpSte
     hessian, least = jax.lax.cond(
         definite, lambda p: (p.hessian, 1.0), lambda p: _convexified(p, room), problem
     )
-    problem = problem._replace(hessian=hessian)
+    convex = problem._replace(hessian=hessian)
     if room == len(members):
-        step, multipliers = _interior_point(problem, members)
+        step, multipliers = _interior_point(convex, members)
     else:
-        step, multipliers = _exchanging(problem, members, room)
+        step, multipliers = _exchanging(convex, members, room)
+    if room:
+        doubtful = (least <= FLAT) & (jnp.abs(step).max() < _NEARLY_THERE)
+        found = (problem, step, multipliers)
+        least = jax.lax.cond(doubtful, lambda: _least_that_counts(*found, room), lambda: least)
     return QpStep(step, multipliers, step @ hessian @ step, least)
 
 
@@ -43,6 +58,12 @@ def _convexified(problem: Subproblem, room: int) -> tuple[Array, Array]:
     At a strict minimum the part along the active set is positive definite already, and it is all
     that decides the step, so the fast final convergence is kept.
     """
+    values, vectors = _along_active_set(problem, room)
+    return (vectors * jnp.maximum(jnp.abs(values), FLAT)) @ vectors.T, values[0]
+
+
+def _along_active_set(problem: Subproblem, room: int) -> tuple[Array, Array]:
+    """The eigenvalues and vectors of the Hessian there, with a typical stiffness across it."""
     across = jnp.diag(problem.held_moves.astype(float))
     if room:
         rows = largest(problem.held_limits, room)
@@ -51,8 +72,23 @@ def _convexified(problem: Subproblem, room: int) -> tuple[Array, Array]:
         across = (vectors * (values > 1e-12)) @ vectors.T
     along = jnp.eye(len(across)) - across
     stiffness = jnp.abs(jnp.diag(problem.hessian)).mean() + 1e-6
-    values, vectors = jnp.linalg.eigh(along @ problem.hessian @ along + stiffness * across)
-    return (vectors * jnp.maximum(jnp.abs(values), 1e-9)) @ vectors.T, values[0]
+    return jnp.linalg.eigh(along @ problem.hessian @ along + stiffness * across)
+
+
+def _least_that_counts(problem: Subproblem, step: Moves, multipliers: Rows, room: int) -> Array:
+    """The least curvature along the active set that was found, rather than the one believed.
+
+    Along a limit that binds for a while, a direction may be free only for the short way to the
+    next check point's row. Negative curvature that can gain nothing on that way is passed over.
+    """
+    pinned = (step == 0) & ((problem.lower == 0) | (problem.upper == 0))
+    found = problem._replace(held_moves=pinned, held_limits=multipliers > 0)
+    values, vectors = _along_active_set(found, room)
+    slack = jnp.maximum(-problem.limits - problem.normals @ step, 1e-300)
+    rates = jnp.where(found.held_limits, 0, problem.normals @ vectors[:, 0] / slack)
+    way = 1 / jnp.maximum(jnp.minimum(rates.max(), -rates.min()), 1)
+    boxed = (values[0] < 0) & (values[0] * way**2 > SADDLE)
+    return values[jnp.minimum(boxed, len(values) - 1)]
 
 
 def _exchanging(problem: Subproblem, members: Array, room: int) -> tuple[Moves, Rows]:

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.solver_check import can_adapt, is_implicit
 from gdsoc_jax.optimum.direction import by_name
+from gdsoc_jax.optimum.events import MOST_EVENTS, most_events
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.problem import Problem
 from gdsoc_jax.optimum.rollout import most_steps
@@ -21,7 +23,7 @@ _MOST_FOR_JETS = 8
 # An even mesh is kept while it needs no more steps in an interval, for this share of the trials.
 EVEN_STEPS = 16
 _EVEN_SHARE = 0.8
-# Explicit steps in an interval, beyond those that check points force, that suggest stiffness.
+# Explicit steps in an interval, beyond those that stops force, that suggest stiffness.
 _STIFF_ATTEMPTS = 24
 # An implicit step costs about this many explicit ones.
 _IMPLICIT_COST = 2.5
@@ -31,16 +33,18 @@ DERIVATIVE_TOLERANCE = 1e-4
 OVERSHOOT = 1e-3
 # Fast transients follow each move of a stiff model's inputs, so it starts with the most.
 _ADAPTIVE_CHECKS, _STIFF_CHECKS, MOST_CHECKS = 8, 16, 32
+_MOST_EVENT_CHECKS = 16
 
 
 def suited(problem: Problem, v: np.ndarray, steps: int) -> Problem:
     """The problem with the cheapest integration that serves batches at `v`; never a cheaper one."""
     model = problem.model
-    if model.kind != "continuous" or not _can_adapt(model.solver):
+    if model.kind != "continuous" or not can_adapt(model.solver):
         return problem
-    if not model.adaptive:
+    problem = _with_events(problem)
+    if not problem.model.adaptive:
         small = len(model.states) + len(model.signals.inputs) <= _MOST_FOR_JETS
-        if small and not _is_implicit(model.solver) and _even_will_do(problem, v, steps):
+        if small and not is_implicit(model.solver) and _even_will_do(problem, v, steps):
             return problem
         problem = adaptive(problem)
     if model.solver is None:
@@ -48,9 +52,20 @@ def suited(problem: Problem, v: np.ndarray, steps: int) -> Problem:
     return problem if model.sizes else sized(problem, v)
 
 
+def _with_events(problem: Problem) -> Problem:
+    """If these scenarios have events, the mesh stops at them, and path limits are checked there."""
+    count, known = most_events(problem.model, problem.table), problem.model.most_events
+    if count is None or count > MOST_EVENTS or (known is not None and count <= known):
+        return problem
+    model = adaptive(problem).model
+    checks = model.even_checks + min(count, _MOST_EVENT_CHECKS)
+    checks = max(checks, 2 * (checks - model.even_checks)) if model.more_checks else model.checks
+    return with_model(problem, adaptive=True, most_events=count, checks=checks)
+
+
 def adaptive(problem: Problem) -> Problem:
     model = problem.model
-    if model.kind != "continuous" or not _can_adapt(model.solver):
+    if model.kind != "continuous" or not can_adapt(model.solver):
         return problem
     # More check points mean compiling again, which takes long here, so start with more.
     checks = max(model.checks, _ADAPTIVE_CHECKS) if model.more_checks else model.checks
@@ -147,30 +162,14 @@ def _even_will_do(problem: Problem, v: np.ndarray, steps: int) -> bool:
 def _implicit_if_stiff(problem: Problem, v: np.ndarray) -> Problem:
     def attempts(problem: Problem) -> float:
         """Steps in an interval of a rather hard batch. One that fails is charged in full."""
-        taken = problem.run(v, 1, _PROBE_ATTEMPTS).attempts
-        given_up = taken.max(1) >= _PROBE_ATTEMPTS
-        return float(np.quantile(np.where(given_up, _PROBE_ATTEMPTS, taken.mean(1)), 0.75))
+        taken = problem.run(v, 1, most := _PROBE_ATTEMPTS + forced).attempts
+        given_up = taken.max(1) >= most
+        return float(np.quantile(np.where(given_up, most, taken.mean(1)), 0.75))
 
-    if (explicit := attempts(problem)) < _STIFF_ATTEMPTS + problem.model.checks:
+    forced = problem.model.checks + (problem.model.most_events or 0)
+    if (explicit := attempts(problem)) < _STIFF_ATTEMPTS + forced:
         return problem
     implicit = with_model(problem, solver="implicit")
     if problem.model.more_checks:
         implicit = with_model(implicit, checks=max(problem.model.checks, _STIFF_CHECKS))
     return implicit if _IMPLICIT_COST * attempts(implicit) < explicit else problem
-
-
-def _can_adapt(solver: Any) -> bool:
-    """Whether the solver is a Runge–Kutta method, which estimates its error and has a tableau."""
-    if isinstance(solver, str | None):
-        return True
-    import diffrax
-
-    return isinstance(solver, diffrax.AbstractERK) or _is_implicit(solver)
-
-
-def _is_implicit(solver: Any) -> bool:
-    if isinstance(solver, str | None):
-        return solver is not None
-    import diffrax
-
-    return isinstance(solver, diffrax.AbstractImplicitSolver)

@@ -16,7 +16,7 @@ from gdsoc_jax.optimum.direction import Region, by_name, direction, predicted_li
 from gdsoc_jax.optimum.merit import SUFFICIENT, Merit, Moved, line_search, merit_of, weights_for
 from gdsoc_jax.optimum.problem import Course, Expansion, Problem, put, take
 from gdsoc_jax.optimum.status import Outcome
-from gdsoc_jax.optimum.subproblem import PENALTY, QpStep
+from gdsoc_jax.optimum.subproblem import FLAT, PENALTY, SADDLE, QpStep
 
 # What one more step may promise, as a share of the cost. Derivatives are those before that step,
 # so they are right to about its square root: as good as integration makes them, or else better.
@@ -27,8 +27,6 @@ _SLIGHT, _GENTLE = 1e3, 3e4
 _FIRST_RADIUS, _LEAST_RADIUS = 0.25, 1e-8
 # After a few slight steps, or ones that only noise let through, the point is as good as it gets.
 _FEW_STALLS, _MOST_STALLS = 3, 10
-# Curvature along the free directions, as a share of the typical one, that is taken for none.
-_FLAT, _SADDLE = 1e-9, -1e-4
 # An excess that counts as breaking a limit, as a share of what one move can do to it.
 _BROKEN = 1e-7
 
@@ -229,7 +227,7 @@ def _solution(
     from_the_start = broken_from_the_start(model, at.limits, _BROKEN * region.unit)
     broken = np.where(from_the_start.any(1, keepdims=True), from_the_start, broken)
     outcome = np.select(
-        [~at.finite, broken.any(1) & (done | stuck), ~done, qp.least < _SADDLE],
+        [~at.finite, broken.any(1) & (done | stuck), ~done, qp.least < SADDLE],
         [Outcome.NAN, Outcome.INFEASIBLE, Outcome.UNFINISHED, Outcome.SADDLE],
     )
     return Solution(
@@ -239,7 +237,7 @@ def _solution(
         gain=at.gain,
         curvature=at.curvature,
         definite=np.isfinite(at.step[:, 0]) & ~at.held.any(1),
-        strict=qp.least > _FLAT,
+        strict=qp.least > FLAT,
         broken=broken,
         outcome=outcome.astype(np.int8),
     )

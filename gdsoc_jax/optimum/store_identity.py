@@ -21,6 +21,7 @@ SETTINGS = (
     "solver",
     "steps",
     "path_checks",
+    "events",
     "starts",
     "time_limit",
 )

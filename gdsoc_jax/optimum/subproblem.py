@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 PENALTY = 1e5
+# Curvature, as a share of the typical one, that is taken for none, and for a saddle point.
+FLAT, SADDLE = 1e-9, -1e-4
 
 # These records serve one scenario in compiled code, and many in NumPy, with the scenario first.
 Moves = Annotated[Any, "move"]
