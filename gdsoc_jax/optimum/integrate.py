@@ -7,7 +7,7 @@ inputs, and the number of steps is an ordinary argument, so that changing it doe
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import diffrax
 import jax
@@ -15,19 +15,21 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gdsoc_jax.model.equations import EDGE, Model
-from gdsoc_jax.optimum.jets import Apart, Jet
+from gdsoc_jax.optimum.jets import Jet
 from gdsoc_jax.optimum.solvers import solver_of
+
+Jets = TypeVar("Jets")
 
 
 def integrate(
     model: Model,
-    rates: Callable[[Array, Apart], Apart],
-    watch: Callable[[Array, Apart], Jet],
-    state: Apart,
+    rates: Callable[[Array, Jets], Jets],
+    watch: Callable[[Array, Jets], Jet],
+    state: Jets,
     begin: Array,
     length: float,
     steps: Array,
-) -> tuple[Apart, Array]:
+) -> tuple[Jets, Array]:
     """The state after `length`, and the largest value that `watch` took on the mesh."""
     solver = solver_of(model)
 
@@ -40,7 +42,7 @@ def integrate(
 
     term = diffrax.ODETerm(lambda t, y, args: rates(inside(t), y))
 
-    def step(index: Array, carry: tuple[Apart, Any, Array]) -> tuple[Apart, Any, Array]:
+    def step(index: Array, carry: tuple[Jets, Any, Array]) -> tuple[Jets, Any, Array]:
         y, memory, worst = carry
         y, _, _, memory, _ = solver.step(term, mesh(index), mesh(index + 1), y, None, memory, False)
         return y, memory, jnp.maximum(worst, watch(inside(mesh(index + 1)), y)[:, 0])

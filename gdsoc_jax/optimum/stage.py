@@ -10,9 +10,13 @@ from jaxtyping import Array
 
 from gdsoc_jax.model.equations import EDGE, Mesh, Model
 from gdsoc_jax.model.tracing import Equations
-from gdsoc_jax.optimum.jets import Apart, Jet, Jets
+from gdsoc_jax.optimum.jets import Jet, Jets
 from gdsoc_jax.optimum.lanes import Lanes, Matrices
 from gdsoc_jax.optimum.roots import find_root
+
+# XLA does not vectorise arithmetic that ends up stacked, so a model of more operations than this is
+# faster with an array for each part of a jet. A shorter one is faster with one array for all.
+_LONG_MODEL = 45
 
 
 class Step(NamedTuple):
@@ -84,49 +88,53 @@ def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, mesh: Mesh) 
         limits = of(model.path_limits, k, seeded)
         return Step(state, cost, limits, limits[:, 0], attempts)
 
-    # Importing Diffrax takes longer than a small study whose compiled code is cached.
-    from gdsoc_jax.optimum.adaptive import Field, follow
-    from gdsoc_jax.optimum.integrate import integrate
-
-    def rates(t: Array, state: Apart) -> Apart:
-        parts = [_on_scaled(model, part, t) for part in (model.advance, model.running) if part]
-        return jets.push_apart(
-            lambda z, p: [r for part in parts for r in part(z, p)],
-            [*state[:size], *jets.apart(inputs)],
-            p,
-        )
-
-    def watch(t: Array, state: Jet) -> Jet:
-        return of(model.path_limits, t, state)
-
-    length = model.signals.duration / model.signals.intervals / model.checks
-
-    def segment(state: Jet, index: Array) -> tuple[Jet, Any]:
-        begin = time_of(model, k) + index * length
-        rows, worst = integrate(
-            model,
-            rates,
-            lambda t, y: watch(t, jets.together(y)),
-            jets.apart(state),
-            begin,
-            length,
-            mesh.steps,
-        )
-        state = jets.together(rows)
-        return state, (watch(begin + (1 - EDGE) * length, state), worst)
-
     first = jnp.concatenate([seeded[:size], zero]) if model.running else seeded[:size]
     opening = opening_limits(model, order, k, z, p)
     if model.adaptive:
+        # Importing Diffrax takes longer than a small study whose compiled code is cached.
+        from gdsoc_jax.optimum.adaptive import Field, follow
+
         found = follow(Field(model, z[size:], p), k, first[:, 0], mesh)
         last, points, attempts = found.y[:, None], found.limits[:, :, None], found.attempts
         worst = jnp.maximum(found.worst, opening[:, 0])
     else:
-        last, (points, worsts) = jax.lax.scan(segment, first, jnp.arange(model.checks))
-        worst = worsts.max(0)
+        last, points, worst = _on_even_mesh(model, jets, k, first, inputs, p, mesh)
     limits = jnp.concatenate([opening, *points])
     cost = last[size:] if model.running else zero
     return Step(last[:size], cost, limits, worst, attempts.astype(float))
+
+
+def _on_even_mesh(
+    model: Model, jets: Jets, k: Array, first: Jet, inputs: list[Array], p: Lanes, mesh: Mesh
+) -> tuple[Jet, Array, Lanes]:
+    """The jets at the end of interval k, its path limits at each check point, and their worst."""
+    from gdsoc_jax.optimum.integrate import integrate
+
+    size, functions = len(model.states), [part for part in (model.advance, model.running) if part]
+    length = model.signals.duration / model.signals.intervals / model.checks
+    long = sum(len(function.jaxpr.eqns) for function in functions) > _LONG_MODEL
+
+    def whole(state: Any) -> Jet:
+        return jets.together(state) if long else state
+
+    def rates(t: Array, state: Any) -> Any:
+        parts = [_on_scaled(model, function, t) for function in functions]
+        point = (state if long else jets.apart(state))[:size] + jets.apart(inputs)
+        rows = jets.push_apart(lambda z, p: [r for part in parts for r in part(z, p)], point, p)
+        return rows if long else jets.together(rows)
+
+    def watch(t: Array, state: Any) -> Jet:
+        limits = _on_scaled(model, model.path_limits, t)
+        return jets.push(limits, [*whole(state)[:size], *inputs], p)
+
+    def segment(state: Any, index: Array) -> tuple[Any, Any]:
+        begin = time_of(model, k) + index * length
+        state, worst = integrate(model, rates, watch, state, begin, length, mesh.steps)
+        return state, (watch(begin + (1 - EDGE) * length, state), worst)
+
+    state = jets.apart(first) if long else first
+    last, (points, worsts) = jax.lax.scan(segment, state, jnp.arange(model.checks))
+    return whole(last), points, worsts.max(0)
 
 
 def opening_limits(model: Model, order: int, k: Array, z: Lanes, p: Lanes) -> Jet:

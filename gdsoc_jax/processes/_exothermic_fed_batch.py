@@ -15,6 +15,7 @@ def exothermic_fed_batch() -> BatchProcess:
         initial_state=lambda p: {**plain.initial_state(p), "T": p["Tj"]},
         dynamics=_rates,
         measure=lambda t, x, p: dict(x),
+        path_checks=4,
         path_constraints=lambda t, x, u, p: {"T_max": x["T"] - 330.0},
         noise={"cA": 0.01, "cB": 0.003, "V": 0.02, "T": 0.1, "feed": 2.5e-5},
         units={**plain.units, "T": "K", "T_max": "K"},
