@@ -1,5 +1,6 @@
 """Small dense algebra for a chunk of scenarios, which lie on the last axis of every array."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,6 +19,8 @@ def product(left: Matrices, right: Matrices) -> Matrices:
     """A matrix product for each scenario. A small one is a multiply and a sum, which XLA fuses."""
     if min(*left.shape[:2], right.shape[1]) >= _LARGE:
         return jnp.einsum("iks,kjs->ijs", left, right)
+    if 0 < len(right) < _LARGE:
+        return functools.reduce(jnp.add, [left[:, k, None] * row for k, row in enumerate(right)])
     return (left[:, :, None] * right).sum(1)
 
 

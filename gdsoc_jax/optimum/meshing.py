@@ -130,7 +130,7 @@ def checks_needed(model: Model, found: Found, allowed: float = OVERSHOOT) -> int
 
 
 def fewest_steps(problem: Problem, best: Found, least: int) -> int:
-    """The fewest steps at which values, the Hessian and the gain all survive a doubling."""
+    """The fewest steps at which the values and their derivatives all survive a doubling."""
     model, steps = problem.model, least
     if model.kind != "continuous":
         return 1
@@ -139,12 +139,17 @@ def fewest_steps(problem: Problem, best: Found, least: int) -> int:
         if accurate and _derivatives_settled(problem, best, steps):
             return steps
         steps += max(steps // 2, 1)
-    return max(int(best.steps[0]), least)
+    # A kink never lets derivatives settle, and more steps do not help. A coarse solver needs them.
+    return max(int(best.steps[0]), least) if can_adapt(model.solver) else steps
 
 
 def _derivatives_settled(problem: Problem, best: Found, steps: int) -> bool:
     signals, packing = problem.model.signals, packing_of(problem.model.signals)
     both = [problem.expand(best.v, best.multipliers, n) for n in (steps, 2 * steps)]
+    # A mesh so coarse that the inputs have no effect finds an idle batch, whose values are exact.
+    coarse, fine = (at.gradient[0] + best.multipliers[0] @ at.normals[0] for at in both)
+    if not np.abs(coarse - fine).max() <= 10 * DERIVATIVE_TOLERANCE * best.curvature[0]:
+        return False
     coarse, fine = (packing.scaled(at.hessian[0]) for at in both)
     size = np.abs(fine).max() + 1e-6 * best.curvature[0]
     if not np.abs(coarse - fine).max() <= DERIVATIVE_TOLERANCE * size:

@@ -12,7 +12,11 @@ from gdsoc_jax.errors import SolveError
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.optimum import meshing
-from gdsoc_jax.optimum.diagnose import remedy_for_no_convergence, where_it_fails
+from gdsoc_jax.optimum.diagnose import (
+    remedy_for_inaccuracy,
+    remedy_for_no_convergence,
+    where_it_fails,
+)
 from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.packing import in_user_units, packing_of
 from gdsoc_jax.optimum.predictor import from_nominal
@@ -208,6 +212,8 @@ def _best_starts(
             needed = meshing.steps_needed(problem, pool, least, None)
         costs = problem.run(pool, int(np.quantile(np.maximum(needed, least), 0.9))).cost
     if not len(usable := np.flatnonzero(needed)):
+        if np.isfinite(costs).any() and not isinstance(model.solver, str | None):
+            raise SolveError(remedy_for_inaccuracy(model))
         where = where_it_fails(model, process.guessed_inputs(), problem.table[0])
         raise SolveError(
             f"The nominal batch is NaN or cannot be integrated at all {len(pool)} inputs tried. "
@@ -339,12 +345,13 @@ def _failure(problem: Problem, found: Found) -> SolveError:
             f"the nearest miss breaks {broken}. Loosen the limit or widen the input bounds."
         )
     counts = collections.Counter(LABELS[Outcome(code)] for code in found.outcome)
-    where = ""
+    inaccurate = (found.outcome == Outcome.INACCURATE).any()
+    where, remedy = "", remedy_for_inaccuracy if inaccurate else remedy_for_no_convergence
     if len(rows := np.flatnonzero(found.outcome == Outcome.NAN)):
         inputs = in_user_units(model, found.v)[rows[0]]
         where = f" In one, {where_it_fails(model, inputs, problem.table[0])}."
     return SolveError(
         f"No nominal optimum was found from {len(found.v)} starts "
         f"({', '.join(f'{n} {label}' for label, n in counts.items())}).{where} "
-        f"{remedy_for_no_convergence(model)}"
+        f"{remedy(model)}"
     )

@@ -179,7 +179,8 @@ def _expansion(model: Model, v: Any, multipliers: Any, found: Derivatives) -> Ex
     steepest, ending = jnp.abs(normals).max(1), len(model.terminal_limits.names)
     points = model.signals.intervals * model.path_points
     along = steepest[ending:].reshape(points, len(model.path_limits.names), len(cost)).max(0)
-    total = cost + gradient.sum(0) + hessian.sum((0, 1)) + gain.sum((0, 1)) + normals.sum((0, 1))
+    # Each row is a dense product, so a NaN or an infinity anywhere shows in any one of its entries.
+    total = cost + gradient.sum(0) + hessian[0].sum(0) + gain[:, 0].sum(0) + normals[:, 0].sum(0)
     return Expansion(
         cost,
         gradient.T,
