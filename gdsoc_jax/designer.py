@@ -1,4 +1,4 @@
-"""`design`: the quadratic design, followed by closed-loop back-off where the process has limits."""
+"""`design`: the quadratic design, checked on the closed loop and trained there if need be."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,8 +6,7 @@ from typing import Any
 from gdsoc_jax.errors import GdsocError, unknown_name, warn, whole_number
 from gdsoc_jax.laws.gdsoc import Settings
 from gdsoc_jax.laws.law import Law
-from gdsoc_jax.laws.quadratic_design import METHODS, quadratic_design
-from gdsoc_jax.laws.samples import samples_of
+from gdsoc_jax.laws.quadratic_design import METHODS
 from gdsoc_jax.laws.space import chosen_measurements
 from gdsoc_jax.laws.structure import Structure, as_structure
 from gdsoc_jax.optimum.optima import Optima, require_optima
@@ -24,6 +23,7 @@ def design(
     max_steps: int = 1000,
     restarts: int = 0,
     seed: int = 0,
+    train: bool = True,
 ) -> Law:
     """Design a feedback law from the optima of some scenarios.
 
@@ -33,6 +33,10 @@ def design(
     `risk` is the share of batches that may break each limit of the process; by default, 0.01.
     `optimizer` (any from Optax; L-BFGS by default), `max_steps` and random `restarts` steer
     "gdsoc" and "local". The optimizer sees whitened coordinates and a loss that starts at 1.
+
+    The law is simulated briefly beside the recipe. Where that contradicts the prediction, a "gdsoc"
+    law is trained on the closed loop, as every law is where there are limits. `train=False` gives
+    the quadratic design as it is.
     """
     signals = require_optima(optima).process.signals
     if method not in METHODS:
@@ -41,6 +45,8 @@ def design(
         raise GdsocError(
             f"Method {method!r} does not iterate. Leave out `optimizer` and `restarts`."
         )
+    if not isinstance(train, bool):
+        raise GdsocError(f"`train` must be True or False, not {train!r}.")
     settings = Settings(
         optimizer,
         whole_number("max_steps", max_steps, 1),
@@ -54,10 +60,12 @@ def design(
         settings,
     )
     if risk is None and not optima._nominal.model.limits:
-        law = quadratic_design(optima, samples_of(optima), *choices)
+        from gdsoc_jax.closed_loop.checked_design import checked_design
+
+        law = checked_design(optima, *choices, train)
     else:
         from gdsoc_jax.closed_loop.risk import design_at_risk
 
-        law = design_at_risk(optima, risk, *choices)
+        law = design_at_risk(optima, risk, *choices, train)
     warn(law.warnings)
     return law

@@ -11,14 +11,14 @@ from small_cases import aimed, one_move
 
 import gdsoc_jax as gd
 from gdsoc_jax.cli.main import main
-from gdsoc_jax.closed_loop import training
+from gdsoc_jax.closed_loop.budget import Budget
 from gdsoc_jax.closed_loop.statistics import share_interval
 
 
 @pytest.fixture(autouse=True)
 def brief_training(monkeypatch):
     """These tests are about what is said of a law, however good it is."""
-    monkeypatch.setattr(training, "ROUNDS", 1)
+    monkeypatch.setattr(Budget, "steps", 8)
 
 
 def drawn(count, seed=0):

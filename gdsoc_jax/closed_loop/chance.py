@@ -47,6 +47,7 @@ class Chance:
         not the worst yet, but would be after a careless step.
         """
         model, best = loop.model, self.nominal.optima
+        loop = dataclasses.replace(loop, attempts=run.attempts.max())
         scale, good = model.signals.move_scale, np.flatnonzero(np.isfinite(run.cost))
         nominal = (
             self.nominal.problem.expand(best.v[:1], best.multipliers[:1], steps).normals[0]
@@ -56,7 +57,7 @@ class Chance:
         total = np.zeros((len(scale), len(scale)))
         for index in range(len(self.prices) if len(good) else 0):
             worst, rows = run.worst[good, index], limit_of_row(model) == index
-            tail = np.argsort(-worst)[:_TAIL]
+            tail = np.argsort(-worst)[: min(_TAIL, max(len(good) // 8, 1))]
             weights = self._blame(run.limits[good[tail]], index)
             normals = loop.sensitivity(batches.take(good[tail]), weights, steps)
             normals = np.where(np.isfinite(normals), normals, 0)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gdsoc_jax.closed_loop.mismatch import other_plant, repeated_scenarios
 from gdsoc_jax.closed_loop.noise import GROUP, standard_noise
+from gdsoc_jax.closed_loop.self_check import self_check
 from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr, mean_interval, share_interval
 from gdsoc_jax.errors import GdsocError, warn, whole_number
@@ -318,6 +319,8 @@ def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
             f"The law beat the computed optimum in {beaten} of {len(optima)} scenarios, so those "
             "optima are local ones and the loss is understated. Give a better `input_guess`."
         )
+    if not result.limits and optima.converged.any():
+        doubts += self_check(law, optima, result.seed).doubts(law)
     if risk := result.law.risk:
         doubts += [
             f"Limit {name!r} was broken in {100 * result.violations[name]:.3g} % of batches, more "

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gdsoc_jax.closed_loop.budget import Budget
 from gdsoc_jax.closed_loop.pool import Pool, stream
 from gdsoc_jax.closed_loop.risk import HELD_OUT, checked_risk, train_at_risk
 from gdsoc_jax.closed_loop.risk_check import with_risk_check
@@ -77,7 +78,7 @@ def refine(
         seen=law.seen,
     )
     if risk is None and not nominal.model.limits:
-        result = _without_limits(start, nominal, space, Pool(plant, given), hidden, seed)
+        result = train_without_limits(start, nominal, space, Pool(plant, given), hidden, seed)
         if result is None:
             result = dataclasses.replace(law, warnings=(*law.warnings, _UNBEATEN))
     else:
@@ -98,14 +99,16 @@ def refine(
     return result
 
 
-def _without_limits(
+def train_without_limits(
     start: Law, nominal: Nominal, space: Space, pool: Pool, hidden: int, seed: int
 ) -> Law | None:
+    """The best law of any round on held-out scenarios, or None if `start` was not beaten."""
     random = stream(seed, "training")
     training, unseen = pool.split(_VALIDATION, seed)
+    checks = Budget.of(nominal).batch(_CHECKS)
 
     def costs_of(law: Law) -> np.ndarray:
-        return unseen.outcomes(Loop.of(nominal.model, law), nominal, _CHECKS, seed)[0]
+        return unseen.outcomes(Loop.of(nominal.model, law), nominal, checks, seed)[0]
 
     trainer, before = (
         Trainer(start, nominal, space, training, random, hidden=hidden),
@@ -130,7 +133,9 @@ def _without_limits(
         )
     best.H.flags.writeable = False
     seen = also_seen(start.seen, pool.scenarios)
-    return dataclasses.replace(best, history=tuple(history), warnings=tuple(doubts), seen=seen)
+    return dataclasses.replace(
+        best, trained=True, history=tuple(history), warnings=tuple(doubts), seen=seen
+    )
 
 
 def _gain(before: np.ndarray, after: np.ndarray) -> float:

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gdsoc_jax.closed_loop.budget import Budget
 from gdsoc_jax.closed_loop.chance import Chance
 from gdsoc_jax.closed_loop.pool import Pool, stream
-from gdsoc_jax.closed_loop.risk_check import batches_for, with_risk_check
+from gdsoc_jax.closed_loop.risk_check import with_risk_check
 from gdsoc_jax.closed_loop.simulate import Loop
 from gdsoc_jax.closed_loop.subset import optima_in
 from gdsoc_jax.closed_loop.training import Trainer
@@ -47,6 +48,7 @@ def design_at_risk(
     method: str,
     measurements: Sequence[str],
     settings: Settings,
+    train: bool,
 ) -> Law:
     """The method's own design with the limits as stiff springs, then training on the closed loop.
 
@@ -59,7 +61,10 @@ def design_at_risk(
     rows, kept = pool.split_rows(HELD_OUT, settings.seed)
     optima, training, unseen = optima_in(optima, rows), pool.take(rows), pool.take(kept)
     recipe = quadratic_design(optima, samples_of(optima), structure, "open_loop", (), settings)
-    loop, batches = Loop.of(nominal.model, recipe), training.draw(2048, random)
+    loop, batches = (
+        Loop.of(nominal.model, recipe),
+        training.draw(Budget.of(nominal).batch(2048), random),
+    )
     run = loop.run(batches, 2 * nominal.steps)
     stiffness = Chance.of(nominal, np.full(len(nominal.model.limits), risk)).stiffness(
         loop, batches, run, 2 * nominal.steps, np.eye(len(recipe.H))
@@ -78,7 +83,8 @@ def design_at_risk(
     if method != "gdsoc":
         space = space.setpoints_about(law.H)
     hopeless = optima._read("broken").mean(0)
-    law = train_at_risk(law, nominal, space, training, unseen, risk, 0, settings.seed, hopeless)
+    if train:
+        law = train_at_risk(law, nominal, space, training, unseen, risk, 0, settings.seed, hopeless)
     return with_risk_check(law, nominal, unseen, risk, settings.seed)[0]
 
 
@@ -98,11 +104,13 @@ def train_at_risk(
     A limit whose aim is out of reach is given wider ones until it meets one; `hopeless` is the
     share of scenarios known to be infeasible for each.
     """
-    count = batches_for(risk)
+    budget = Budget.of(nominal)
+    count = budget.for_risk(risk)
     # Aim below the risk by the sampling error of setting and checking it, so that it can be shown.
     margin = 5 / np.sqrt(unseen.shape(count)[0] if unseen.scenarios else count)
     aim = max(((np.sqrt(margin**2 + 4 * risk) - margin) / 2) ** 2, risk / 3)
-    aims, attempts = np.full(len(nominal.model.limits), aim), []
+    hopeless = np.broadcast_to(hopeless, len(nominal.model.limits))
+    aims, attempts = np.minimum(aim + 1.2 * hopeless * (hopeless > risk), 0.5), []
     while True:
         trainer = Trainer(
             law,
@@ -119,13 +127,17 @@ def train_at_risk(
             reached = _calibrate(trainer, count, seed + 1)
         attempts.append((float(reached.sum()), trainer))
         missed = (reached > np.maximum(1.3 * aims, risk)) & (aims < 0.5)
-        if not missed.any():
+        if not missed.any() or (len(attempts) > 1 and budget.share < 1):
             break
-        aims = np.where(missed, np.minimum(np.maximum(2.5 * aims, 1.2 * hopeless), 0.5), aims)
+        # A dear plant has only one more attempt, so that aims at what this one reached.
+        wider = np.maximum(2.5 * aims, reached * (budget.share < 1))
+        aims = np.where(missed, np.minimum(wider, 0.5), aims)
     trainer = min(attempts, key=lambda attempt: attempt[0])[1]
     trainer.law.H.flags.writeable = False
     seen = law.seen if training.endless else also_seen(law.seen, training.scenarios)
-    return dataclasses.replace(trainer.law, predicted=None, history=tuple(trainer.costs), seen=seen)
+    return dataclasses.replace(
+        trainer.law, predicted=None, trained=True, history=tuple(trainer.costs), seen=seen
+    )
 
 
 def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
@@ -135,7 +147,7 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
     """
     chance, basis, start = trainer.chance, trainer.survey(), trainer.law
     assert chance is not None
-    sample = trainer.pool.draw(8 * chance.batch, trainer.random)
+    sample = trainer.pool.draw(trainer.budget.batch(8 * chance.batch), trainer.random)
     run = trainer.run(sample)
     weights = (chance.slope_weights(run, index) for index in range(len(chance.shares)))
     slopes = np.array(
@@ -146,7 +158,7 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
         slopes[:, setpoints:] = 0
     lengths = np.linalg.norm(slopes, axis=1) + 1e-300
     z, tried = np.zeros(trainer.space.size), list[tuple[float, Law, np.ndarray]]()
-    while len(tried) < 6:
+    while len(tried) < (6 if trainer.budget.share == 1 else 3):
         trainer.law = dataclasses.replace(start, H=start.H + basis.expand(z))
         runs = map(trainer.run, trainer.pool.sweep(count, seed))
         worst = np.nan_to_num(np.concatenate([run.worst for run in runs]), nan=1e100)

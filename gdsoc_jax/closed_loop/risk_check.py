@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from gdsoc_jax.closed_loop.budget import Budget
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.closed_loop.simulate import Loop
 from gdsoc_jax.closed_loop.statistics import share_interval
@@ -13,18 +14,14 @@ from gdsoc_jax.laws.law import Law, RiskCheck
 from gdsoc_jax.model.fingerprints import seen_before
 from gdsoc_jax.optimum.nominal import Nominal
 
-_EVENTS = 1000
-_MOST_BATCHES = 400_000
 _TAIL = 0.05
+# Rows enough to expect this many broken limits are not what keeps a risk from being shown.
+_ENOUGH = 50
 _OPPOSED = -0.5
 _ALL_SEEN = (
     "The starting law was made from every one of these scenarios, so none is left to check its "
     "risk on, and no risk is shown. Add rows that it has not seen, or draw them with `sample`."
 )
-
-
-def batches_for(risk: float) -> int:
-    return int(min(_EVENTS / risk, _MOST_BATCHES))
 
 
 def with_risk_check(
@@ -34,7 +31,8 @@ def with_risk_check(
 
     The bounds hold together for as many `candidates` as the check is to choose between.
     """
-    costs, worst = unseen.outcomes(Loop.of(nominal.model, law), nominal, batches_for(risk), seed)
+    count = Budget.of(nominal).for_risk(risk)
+    costs, worst = unseen.outcomes(Loop.of(nominal.model, law), nominal, count, seed)
     values = dict(zip(nominal.model.limits, np.moveaxis(worst, -1, 0), strict=True))
     shares = {name: float(np.mean(~(each <= 0))) for name, each in values.items()}
     intervals = {
@@ -66,7 +64,7 @@ def _unmet(
     rows, batches = shape[0], int(np.prod(shape))
     for name, (low, high) in intervals.items():
         found = f"it was broken in {100 * shares[name]:.3g} % of {batches:,} unseen batches"
-        if low > risk or (high > risk and rows * risk >= _EVENTS / 2):
+        if low > risk or (high > risk and rows * risk >= _ENOUGH):
             yield (
                 f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that "
                 f"training found: {found}. The risk that this law can meet is {100 * high:.3g} %. "
@@ -77,7 +75,7 @@ def _unmet(
             yield (
                 f"There are too few scenarios to show a risk of {100 * risk:g} % for limit "
                 f"{name!r}: {found}, from {rows:,} scenarios. The risk that can be shown is "
-                f"{100 * high:.3g} %. Give about {round(50 / risk):,} scenarios, or draw them "
+                f"{100 * high:.3g} %. Give about {round(_ENOUGH / risk):,} scenarios, or draw them "
                 "with `sample`, which lets more be drawn."
             )
 

@@ -20,6 +20,7 @@ from gdsoc_jax.optimum.rollout import (
     per_interval,
     rollout,
     settle,
+    tape_capacity,
 )
 from gdsoc_jax.optimum.roots import find_root
 from gdsoc_jax.runtime.chunks import each_chunk, map_rows, sum_rows
@@ -55,12 +56,15 @@ class Loop:
     policy: Policy | _Held
     bounds: np.ndarray
     """The law's, as the controller clips, within the plant's. In the user's units: (2, n_u)."""
+    attempts: float = 0.0
+    """The most adaptive steps in an interval that a gradient has to allow for."""
 
     @classmethod
-    def of(cls, model: Model, law: Law) -> "Loop":
+    def of(cls, model: Model, law: Law, attempts: float = 0.0) -> "Loop":
         policy = _Held(law.H, law.nominal_inputs[0]) if model.kind == "steady" else law._policy
         ours, plant = law.signals, model.signals
-        return cls(model, policy, np.clip([ours.lower, ours.upper], plant.lower, plant.upper))
+        bounds = np.clip([ours.lower, ours.upper], plant.lower, plant.upper)
+        return cls(model, policy, bounds, attempts)
 
     def run(self, batches: Batches, steps: int) -> Rollout:
         shared, rows = (
@@ -98,7 +102,8 @@ class Loop:
             weights,
         )
         shared = (self.policy, self.bounds, self.model.mesh(steps))
-        return _gradient, self.model, shared, rows, lane_width(self.model, 1)
+        model = self.model.replace(tape=tape_capacity(self.attempts) * self.model.adaptive)
+        return _gradient, model, shared, rows, lane_width(self.model, 1)
 
 
 def _run(model: Model, shared: Any, rows: Any) -> Rollout:

@@ -6,7 +6,8 @@ and the user has no learning rate to tune.
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -14,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from gdsoc_jax.closed_loop.budget import Budget
 from gdsoc_jax.closed_loop.chance import Chance
 from gdsoc_jax.closed_loop.neural import Neural, neural_term
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.closed_loop.starts import Starts, best_of
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.errors import SolveError
 from gdsoc_jax.laws.law import Law
@@ -30,14 +33,16 @@ from gdsoc_jax.optimum.rollout import Rollout
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.progress import task
 
-ROUNDS = 8
-_STEPS = 60
 _BATCH = 256
 _SURVEY = 2048
 _RATE = 0.2
 _SPREAD_SHARE = 0.08
 _OUTER_RATE = 0.5
 _INNER_RATE = 0.03
+_COMPARED = 1024
+# A move counts as free in at least this share of batches, so that its steps stay bounded.
+_LEAST_FREE = 0.1
+_NORMAL_PEAK = 1 / np.sqrt(2 * np.pi)
 
 
 @dataclasses.dataclass
@@ -56,22 +61,55 @@ class Trainer:
     costs: list[float] = dataclasses.field(default_factory=list)
     _neural: Neural | None = None
     _steps: int = 1
+    _attempts: float = 0.0
     _weights: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     _surveyed: tuple[Batches, Rollout] = dataclasses.field(init=False)
 
+    @functools.cached_property
+    def budget(self) -> Budget:
+        return Budget.of(self.nominal)
+
     def rounds(self) -> Iterator[Law]:
-        """Train, and give the law after each round. The rate falls to zero over all of them."""
-        count, caution = _STEPS * (3 if self.hidden else 1), 1.0
-        schedule = (1 + np.cos(np.pi * np.arange(ROUNDS * count) / (ROUNDS * count))) / 2
-        with task("Training", ROUNDS * count, "steps") as advance:
-            for shares in schedule.reshape(ROUNDS, count):
+        """Give the best start if that is another law, and then the law after each round.
+
+        The rate falls to zero over all the rounds.
+        """
+        rounds, count = self.budget.rounds, self.budget.steps * (3 if self.hidden else 1)
+        schedule, caution = (
+            (1 + np.cos(np.pi * np.arange(rounds * count) / (rounds * count))) / 2,
+            1.0,
+        )
+        with task("Training", rounds * count, "steps", unasked=True) as advance:
+            sample = self.pool.draw(self.budget.batch(_COMPARED), self.random)
+            starts, given = Starts.of(self.law, self.nominal, self.space, sample), self.law
+            self.law = best_of(starts.around(given), self._merit_on(sample, starts.recipe))
+            if self.law is not given:
+                yield self.law
+            for shares in schedule.reshape(rounds, count):
                 basis = self.survey()
+                if released := starts.released(self.law, self._surveyed[1]):
+                    self.law = best_of([self.law, released], self._merit_on(sample))
+                    basis = self.survey() if self.law is released else basis
                 before = (self.law, self._weights, copy.copy(self.chance))
                 self._round(basis, caution * shares * np.minimum(np.arange(1, count + 1) / 5, 1))
                 if self._clearly_worse():
                     (self.law, self._weights, self.chance), caution = before, caution / 3
                 advance(count)
                 yield self.law
+
+    def _merit_on(self, sample: Batches, recipe: Law | None = None) -> Callable[[Law], np.ndarray]:
+        """Each batch's cost with the price of the limits, which `recipe` sets before a survey."""
+        model, steps, chance = self.nominal.model, self.nominal.steps, self.chance
+        if chance and recipe:
+            loop = Loop.of(model, recipe)
+            chance.stiffness(loop, sample, loop.run(sample, steps), steps, np.eye(len(recipe.H)))
+
+        def merits(law: Law) -> np.ndarray:
+            run = Loop.of(model, law).run(sample, steps)
+            good = np.isfinite(run.cost)
+            return run.cost + (chance.penalty(run.worst[good]) if chance and good.any() else 0)
+
+        return merits
 
     def _round(self, basis: Basis, shares: np.ndarray) -> None:
         H, linear = self.law.H, self.space.size
@@ -127,7 +165,9 @@ class Trainer:
         """Simulate a sample under the present law, and whiten for what it saw."""
         signals, batches = (
             self.law.signals,
-            self.pool.draw(max(_SURVEY, 4 * self.law.signals.shape[1]), self.random),
+            self.pool.draw(
+                max(self.budget.batch(_SURVEY), 4 * self.law.signals.shape[1]), self.random
+            ),
         )
         needed, run = self.loop.run_accurately(
             batches, self.nominal.steps, self.nominal.problem.cost_floor
@@ -138,18 +178,14 @@ class Trainer:
                 "`evaluate` the starting law to see where, and guard the model there."
             )
         self._steps = int(np.quantile(needed[good], 0.75))
-        self._surveyed = (batches, run)
+        self._surveyed, self._attempts = (batches, run), run.attempts[good].max()
         self.costs.append(float(run.cost[good].mean()))
         measured = (run.measurements + batches.noise[:, :, : len(signals.measurements)])[good]
         signal = (
             np.column_stack([np.ones(good.sum()), measured.reshape(good.sum(), -1)])
             @ self._signals().T
         )
-        # Feedback changes what a change of the law does, so the metric is J_cc, not J_ūū.
-        response = solve_triangular(
-            self.law.H @ self.nominal.gain, np.eye(signals.shape[0]), lower=True
-        )
-        curvature = response.T @ nominal_curvature(self.nominal) @ response
+        response, curvature = self._curvature(~run.notes[good].reshape(good.sum(), -1), signal)
         if self.chance:
             curvature += self.chance.stiffness(self.loop, batches, run, self._steps, response)
         if self.hidden and self._neural is None:
@@ -165,9 +201,38 @@ class Trainer:
             self._weights = np.zeros(sum(self._neural.sizes))
         return whiten(self.space, curvature, signal.T @ signal / len(signal))
 
+    def _curvature(self, free: np.ndarray, signal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How the inputs answer a change of the commands, and the cost's curvature in those.
+
+        Feedback changes what a change of the law does, so the metric is J_cc, not J_ūū. A move acts
+        only in the batches in which it is `free` of its bounds.
+        """
+        signals, nominal, unit = self.law.signals, self.nominal, np.eye(free.shape[1])
+        pairs = free.T.astype(float) @ free / len(free)
+        share = np.diag(pairs).copy()
+        np.fill_diagonal(pairs, np.maximum(share, _LEAST_FREE))
+        loop = (self.law.H @ nominal.gain + unit) * share - unit
+        response = solve_triangular(loop, unit, lower=True)
+        # At a bound the cost has a corner, which the spread of the commands rounds into a curve.
+        noise = self.pool.process.deviations[len(signals.measurements) :]
+        spread = np.hypot(
+            signal[:, signals.input_columns].std(0), np.tile(noise, signals.intervals)
+        )
+        density = _NORMAL_PEAK * 4 * share * (1 - share) / (spread + 1e-6 * signals.move_scale)
+        corner = np.diag(self._slopes * density)
+        return response, response.T @ (nominal_curvature(nominal, pairs) + corner) @ response
+
+    @functools.cached_property
+    def _slopes(self) -> np.ndarray:
+        """How hard the nominal optimum presses on the bound of each move, in the user's units."""
+        nominal, best = self.nominal, self.nominal.optima
+        at = nominal.problem.expand(best.v[:1], best.multipliers[:1], nominal.steps)
+        slopes = at.gradient[0] + best.multipliers[0] @ at.normals[0]
+        return np.abs(slopes) / self.law.signals.move_scale
+
     @property
     def loop(self) -> Loop:
-        return Loop.of(self.nominal.model, self.law)
+        return Loop.of(self.nominal.model, self.law, self._attempts)
 
     def run(self, batches: Batches) -> Rollout:
         return self.loop.run(batches, self._steps)
@@ -195,15 +260,17 @@ class Trainer:
         )
 
     def _gradient(self, basis: Basis, pace: float = 0.0) -> np.ndarray:
-        batches = self.pool.draw(self.chance.batch if self.chance else _BATCH, self.random)
+        count = self.budget.batch(self.chance.batch if self.chance else _BATCH)
+        batches = self.pool.draw(count, self.random)
         weights = np.zeros((len(batches), 1 + self.nominal.model.limit_rows))
         if not self.chance:
-            return self.slope(batches, weights + 1 / _BATCH, basis)
+            return self.slope(batches, weights + 1 / count, basis)
         # Values are cheap and place the quantile; gradients are taken only where they count.
         run = self.run(batches)
         good = np.flatnonzero(np.isfinite(run.cost))
         self.failures += len(batches) - len(good)
-        weights[good[: _BATCH // 2], 0] = 2 / _BATCH
+        for_cost = self.budget.batch(_BATCH // 2)
+        weights[good[:for_cost], 0] = 1 / for_cost
         if len(good):
             pressures = self.chance.pressure(self.chance.quantiles(run.worst[good]), pace)
             for index, pressure in enumerate(pressures):

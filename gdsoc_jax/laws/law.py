@@ -81,6 +81,8 @@ class Law(Summarised):
     history: tuple[float, ...] = ()
     """The objective after each step of the design."""
     converged: bool = True
+    trained: bool = False
+    """Whether it was trained on the closed loop, so that `predicted` is not what shaped it."""
     risk: RiskCheck | None = None
     warnings: tuple[str, ...] = ()
     process: Process | None = None

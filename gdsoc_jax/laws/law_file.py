@@ -40,7 +40,7 @@ _KEYS = (
     "H",
     "network",
 )
-_SINCE_VERSION_2 = ("seen",)
+_SINCE_VERSION_2 = ("seen", "trained")
 
 
 def save_law(law: Law, path: str | os.PathLike[str]) -> Path:
@@ -99,6 +99,7 @@ def _document(law: Law) -> dict[str, Any]:
         "history": [value if math.isfinite(value) else None for value in law.history],
         "risk": risk and vars(risk) | {"shares": dict(risk.shares), "bounds": dict(risk.bounds)},
         "network": network and network._asdict(),
+        "trained": law.trained,
         "seen": law.seen and [{"weights": dict(s.weights), "sums": s.sums} for s in law.seen],
     }
 
@@ -132,6 +133,7 @@ def _law(document: Node) -> Law:
     if len(stray := np.argwhere(barred & (H != 0))):
         raise GdsocError(f"{signals.describe(*stray[0])}, reads one that `measurements` omits.")
     given = {key: node for key, node in at.items() if node.value is not None}
+    was_trained = "risk" in given or at["method"].value in ("refined", "neural")
     return Law(
         H=H,
         signals=signals,
@@ -148,6 +150,7 @@ def _law(document: Node) -> Law:
         predicted=_predicted(at["predicted"]) if "predicted" in given else None,
         history=tuple(math.nan if n.value is None else n.number() for n in at["history"].items()),
         converged=at["converged"].flag(),
+        trained=at["trained"].flag() if added else was_trained,
         risk=_risk(at["risk"]) if "risk" in given else None,
         warnings=tuple(node.text() for node in at["warnings"].items()),
     )

@@ -46,14 +46,9 @@ def quadratic_design(
     if not np.isfinite(predicted.total):
         raise SolveError(
             f"The {method!r} design has no finite loss: H·Ḡ is singular or the loop is unstable. "
-            "Use method='gdsoc', or another structure."
+            + ("Use another structure." if method == "gdsoc" else "Use method='gdsoc'.")
         )
-    doubts = []
-    if samples.count < len(optima):
-        doubts.append(
-            f"{len(optima) - samples.count} of {len(optima)} scenarios have no optimum and were "
-            "left out of the design. See the optima's `status` and `warnings`."
-        )
+    doubts = left_out(optima, samples)
     if not fit.unique:
         doubts.append(
             "H is not unique: some gains change nothing on these scenarios, as happens with zero "
@@ -68,7 +63,7 @@ def quadratic_design(
             f"law may exist. {remedy}"
         )
     if against_open_loop and method != "open_loop":
-        doubts += _worse_than_open_loop(predicted, samples)
+        doubts += _worse_than_open_loop(predicted, samples, method)
     return law_for(
         optima.process,
         optima._nominal,
@@ -85,14 +80,24 @@ def quadratic_design(
     )
 
 
-def _worse_than_open_loop(predicted: PredictedLoss, samples: Samples) -> list[str]:
+def left_out(optima: Optima, samples: Samples) -> list[str]:
+    if samples.count == len(optima):
+        return []
+    return [
+        f"{len(optima) - samples.count} of {len(optima)} scenarios have no optimum and were left "
+        "out of the design. See the optima's `status` and `warnings`."
+    ]
+
+
+def _worse_than_open_loop(predicted: PredictedLoss, samples: Samples, method: str) -> list[str]:
     baseline, recipe = mean_loss(samples.open_loop, samples), np.abs(samples.open_loop[:, 0])
     rounding = 1e-16 * recipe @ np.abs(samples.nominal_hessian) @ recipe
     if not predicted.total > baseline.total * (1 + 1e-9) + rounding:
         return []
+    other = "a" if method == "gdsoc" else "method='gdsoc' with a"
     return [
         f"This law is predicted to lose more than open loop: {predicted.total:.3g} against "
-        f"{baseline.total:.3g}. Use method='gdsoc' with a structure that has a setpoint for "
+        f"{baseline.total:.3g}. Use {other} structure that has a setpoint for "
         "each interval, or keep the fixed recipe."
     ]
 

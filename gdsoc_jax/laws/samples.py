@@ -116,10 +116,13 @@ def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
     return dataclasses.replace(with_floor(0.0), firm=with_floor(_FIRM * best.curvature[0]))
 
 
-def nominal_curvature(nominal: Nominal) -> np.ndarray:
-    """The nominal Hessian, made positive definite so that it can serve as a metric."""
+def nominal_curvature(nominal: Nominal, free: np.ndarray | float = 1.0) -> np.ndarray:
+    """The nominal Hessian, made positive definite so that it can serve as a metric.
+
+    `free` (m, m) is the share of batches in which neither move of a pair is clipped.
+    """
     packing, best = packing_of(nominal.model.signals), nominal.optima
-    values, vectors = np.linalg.eigh(packing.scaled(best.hessian[0]))
+    values, vectors = np.linalg.eigh(packing.scaled(best.hessian[0]) * free)
     return (
         (vectors * np.maximum(np.abs(values), _FIRM * best.curvature[0] + 1e-300))
         @ vectors.T

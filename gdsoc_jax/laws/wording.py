@@ -16,6 +16,7 @@ def describe(law: "Law") -> Table:
     """One formula for each input where the law never changes, and otherwise a table by interval."""
     signals = law.signals
     kind = ", ".join([law.method, *([law.structure.name] if law.structure else [])])
+    kind += ", trained" * (law.trained and law.method not in ("refined", "neural"))
     title = [f"Law for {law.process_name} ({kind})"]
     if law.predicted:
         title.append(

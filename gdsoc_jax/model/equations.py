@@ -61,6 +61,8 @@ class Model:
     """Times that the user named, at which something happens."""
     most_events: int | None = None
     """The most events seen in one interval, if an adaptive mesh is to stop at them."""
+    tape: int = 0
+    """Room for the adaptive steps of one interval, where derivatives need them kept."""
     sizes: tuple[float, ...] = ()
     """For `Mesh.sizes`. Compiled code gets them as an argument, and must not read them here."""
 
@@ -101,7 +103,10 @@ class Model:
         return Mesh(np.int64(steps), np.float64(tolerance), sizes, np.int64(attempts))
 
     def replace(self, **changes: Any) -> "Model":
-        return dataclasses.replace(self, **changes)
+        changed = dataclasses.replace(self, **changes)
+        if "digest" in vars(self) and not any(isinstance(v, Equations) for v in changes.values()):
+            vars(changed)["digest"] = self.digest
+        return changed
 
     @functools.cached_property
     def digest(self) -> str:
@@ -121,7 +126,7 @@ class Model:
 
             solver = equinox.tree_pformat(solver, short_arrays=False), type(solver).__module__
         events = (self.events, self.most_events is not None, self.even_checks)
-        mesh = (solver, self.checks, self.adaptive, events)
+        mesh = (solver, self.checks, self.adaptive, self.tape, events)
         return f"Model{(self.kind, self.signals, roles, *mesh, self.digest)}"
 
     def __repr__(self) -> str:

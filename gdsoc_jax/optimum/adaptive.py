@@ -109,8 +109,8 @@ class _Walk(NamedTuple):
     attempt: Array
 
 
-def blank_tape(model: Model, capacity: int, width: int) -> Tape:
-    stages = len(tableau_of(model).b) + 1
+def blank_tape(model: Model, width: int) -> Tape:
+    capacity, stages = model.tape, len(tableau_of(model).b) + 1
     return Tape(
         jnp.zeros((capacity, width)),
         jnp.zeros((capacity, stages, width)),

@@ -59,9 +59,8 @@ def by_sweeps(
     p: Parameters,
     mesh: Mesh,
     states: Float[Array, "instant state scenario"],
-    capacity: int,
 ) -> Derivatives:
-    """The same on an adaptive mesh, from the `states` of a run that fits a tape of `capacity`."""
+    """The same on an adaptive mesh, from the `states` of a run that fits the model's tape."""
     from gdsoc_jax.optimum.sweeps import blank_tapes, interval_derivatives
 
     def weigh(tapes: Any, now: Any, weights: Lanes) -> tuple[Any, stage.Curved]:
@@ -71,7 +70,7 @@ def by_sweeps(
     z = jnp.concatenate([states[:-1], v.reshape(len(p), -1, v.shape[-1])], axis=1)
     each = (np.arange(len(p)), z, p)
     observed = jax.lax.map(lambda now: stage.observe(model, 1, *now), each)
-    tapes = blank_tapes(model, capacity, v.shape[-1])
+    tapes = blank_tapes(model, v.shape[-1])
     return _condense(model, multipliers, p[-1], states[-1], observed, weigh, tapes, each)
 
 

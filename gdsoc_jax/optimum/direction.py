@@ -14,7 +14,7 @@ from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.problem import Expansion, put, take
 from gdsoc_jax.optimum.subproblem import QpStep, Subproblem
 from gdsoc_jax.runtime import kernels
-from gdsoc_jax.runtime.chunks import chunk_width, map_rows
+from gdsoc_jax.runtime.chunks import chunk_width, compile_ahead, map_rows
 from gdsoc_jax.runtime.linalg import each
 
 
@@ -81,10 +81,27 @@ def subproblem(model: Model, region: Region, at: Expansion) -> QpStep:
         held_moves=at.held,
         held_limits=_peaks(model, region.multipliers),
     )
-    shared = (np.eye(len(model.limits))[names], _neighbours(model))
     rows = (unscaled, region.scale, region.unit[:, names], np.arange(len(radius)))
-    width = chunk_width(8 * len(lower) * (len(lower) + model.limit_rows), 8)
-    return map_rows(_solve_all, None, shared, rows, width)
+    return map_rows(_solve_all, None, _layout(model), rows, _width(model))
+
+
+def prepare_subproblem(model: Model) -> None:
+    """Have it compiled while the derivatives are, which on a hard plant takes several seconds."""
+    moves, limits = np.zeros((1, model.signals.shape[0])), np.zeros((1, model.limit_rows))
+    hessian, normals = moves[:, :, None] * moves, limits[:, :, None] * moves
+    blank = Subproblem(hessian, moves, normals, limits, moves, moves, moves > 0, limits > 0)
+    rows = (blank, np.ones(1), limits, np.arange(1))
+    compile_ahead(_solve_all, None, _layout(model), rows, _width(model))
+
+
+def _layout(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The named limit that each row belongs to, and its neighbours in time."""
+    return np.eye(len(model.limits))[limit_of_row(model)], _neighbours(model)
+
+
+def _width(model: Model) -> int:
+    moves = model.signals.shape[0]
+    return chunk_width(8 * moves * (moves + model.limit_rows), 8)
 
 
 def _neighbours(model: Model) -> np.ndarray:

@@ -17,9 +17,10 @@ from gdsoc_jax.optimum.diagnose import (
     remedy_for_no_convergence,
     where_it_fails,
 )
+from gdsoc_jax.optimum.direction import prepare_subproblem
 from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.packing import in_user_units, packing_of
-from gdsoc_jax.optimum.predictor import from_nominal
+from gdsoc_jax.optimum.predictor import Branch, fit_branch, from_nominal
 from gdsoc_jax.optimum.problem import Problem, joined, take
 from gdsoc_jax.optimum.solve import Found, solve
 from gdsoc_jax.optimum.starts import candidates, hops
@@ -48,6 +49,8 @@ class Nominal:
     starts: np.ndarray
     """Inputs to try where a scenario fails from the optimum."""
     timed_out: bool = False
+    probed: Branch | None = None
+    """The best optimum across a study, if some of its scenarios were solved to choose the mesh."""
 
     @property
     def model(self) -> Model:
@@ -110,9 +113,9 @@ def nominal_of(
             return nominal
         probes = _probes(table)
         for _ in range(2):
-            needed = _model_for(nominal, probes, clock)
+            needed, probed = _model_for(nominal, probes, clock)
             if repr(needed) == repr(nominal.model):
-                break
+                return dataclasses.replace(nominal, probed=probed)
             moved = dataclasses.replace(nominal, problem=_with(nominal.problem, needed))
             polish = functools.partial(_polish, process, moved, clock)
             nominal = _remembered((*key, repr(needed)), polish)
@@ -143,12 +146,12 @@ def _probes(table: np.ndarray) -> np.ndarray:
     return table[rows[: max(_PROBES, len(extremes))]]
 
 
-def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> Model:
+def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> tuple[Model, Branch | None]:
     """The nominal model, with the mesh, solver and check points that these scenarios need."""
     v = np.repeat(nominal.optima.v[:1], len(probes), 0)
     model = meshing.suited(nominal.on(probes), v, nominal.steps).model
     if repr(model) != repr(nominal.model) or not model.more_checks:
-        return model
+        return model, None
     best = from_nominal(nominal.problem, nominal.optima, nominal.steps, probes).branches[0]
     effort = _patient_with_most(clock, grace=0)
     found = solve(
@@ -157,9 +160,10 @@ def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> Model:
     good = take(found, found.outcome == Outcome.CONVERGED)
     # These are few, so leave a margin for the others.
     allowed = meshing.OVERSHOOT * (0.8 if model.adaptive else 1)
-    return meshing.with_checks(
-        nominal.on(probes), meshing.checks_needed(model, good, allowed), v
-    ).model
+    checks = meshing.checks_needed(model, good, allowed)
+    worthwhile = model.adaptive and len(good.v) >= _PROBES // 2
+    probed = fit_branch(nominal.on(probes), found) if worthwhile else None
+    return meshing.with_checks(nominal.on(probes), checks, v).model, probed
 
 
 def _least_steps(process: Process, model: Model) -> int:
@@ -175,6 +179,8 @@ def _search(process: Process, model: Model, clock: Clock) -> Nominal:
     pool = candidates(process, 4 * max(count, STARTS))
     problem = Problem(model, np.tile(process.nominal, (len(pool), 1, 1)), process.cost_scale)
     problem = meshing.suited(problem, pool, _least_steps(process, model))
+    if problem.model.adaptive:
+        prepare_subproblem(problem.model)
     starts, steps = _best_starts(process, problem, pool, count)
     found = _explore(problem, starts, steps, clock)
     if not problem.model.adaptive and meshing.outgrown(found, steps) and clock.running():

@@ -126,7 +126,7 @@ class Optima(Summarised):
 
     @property
     def nominal_status(self) -> str:
-        """ "converged", or what the best point was when the process's `time_limit` ran out."""
+        """Either "converged", or what the best point was when the `time_limit` ran out."""
         label = LABELS[Outcome(self._nominal.optima.outcome[0])]
         return f"time limit: {label}" if self._nominal.timed_out else label
 

@@ -103,7 +103,11 @@ def _block_for(model: Model, floats_each: int) -> int:
 
 def _predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
     known = table[:0] if nominal.timed_out else table
-    first = from_nominal(nominal.problem, nominal.optima, nominal.steps, known)
+    first = from_nominal(
+        nominal.problem, nominal.optima, nominal.steps, known[:0] if nominal.probed else known
+    )
+    if nominal.probed:
+        first = Predictor(first.steps, [nominal.probed, *first.branches[1:]])
     return piloted(nominal.problem, first, known)
 
 

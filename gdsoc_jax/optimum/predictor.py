@@ -102,9 +102,9 @@ def piloted(nominal: Problem, predictor: Predictor, table: np.ndarray) -> Predic
         pilot = nominal.on(_spread_over(table, size))
         found = solve(pilot, *best.starts(model, pilot.table), steps, effort, rough=dear)
         if (good := found.outcome == Outcome.CONVERGED).mean() >= 0.5:
-            steps, best = _usual_steps(found.steps[good], steps), _fit_branch(pilot, found)
+            steps, best = _usual_steps(found.steps[good], steps), fit_branch(pilot, found)
     if sizes and rivals:
-        trend = found.v - predictor.branches[0].starts(model, nominal.table[:1])[0]
+        trend = found.v - best.starts(model, nominal.table[:1])[0]
         rivals = _followed(pilot, rivals, found, np.where(good[:, None], trend, 0), steps)
     return Predictor(steps, [best, *rivals])
 
@@ -126,7 +126,7 @@ def _followed(
     for index, rival in enumerate(rivals):
         found = take(together, slice(index * size, (index + 1) * size))
         if (good := found.outcome == Outcome.CONVERGED).mean() >= 0.5:
-            rival = _fit_branch(pilot, found)
+            rival = fit_branch(pilot, found)
             if (both := good & np.isfinite(least)).mean() > 0.5:
                 handicap = _fit_handicap(pilot.table[both], found.cost[both], least[both])
                 rival = dataclasses.replace(rival, handicap=handicap)
@@ -142,7 +142,7 @@ def _usual_steps(needed: np.ndarray, steps: int) -> int:
     return max(int(0.75 * np.quantile(needed, 0.8)), steps + 1)
 
 
-def _fit_branch(problem: Problem, found: Found) -> Branch:
+def fit_branch(problem: Problem, found: Found) -> Branch:
     model, pilot = problem.model, problem.table
     optimum, good = _fit_optimum(model, pilot, found), found.outcome == Outcome.CONVERGED
     if not model.adaptive or len(optimum.columns) > _MOST_FOR_NEIGHBOURS:

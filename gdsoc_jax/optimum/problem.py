@@ -94,8 +94,8 @@ class Problem:
         if not model.adaptive:
             return map_rows(_expand, model, model.mesh(steps), rows, width)
         states, attempts = course or Course.of(self.run(v, steps))
-        static = (model, tape_capacity(attempts.max()))
-        found = map_rows(_expand_adaptive, static, model.mesh(steps), (*rows, states), width)
+        taped = model.replace(tape=tape_capacity(attempts.max()))
+        found = map_rows(_expand_adaptive, taped, model.mesh(steps), (*rows, states), width)
         return found._replace(attempts=attempts)
 
     def run(self, v: np.ndarray, steps: int, attempts: int = MOST_ATTEMPTS) -> Rollout:
@@ -162,9 +162,9 @@ def _expand(model: Model, mesh: Mesh, rows: Any) -> Expansion:
 
 
 @kernels.long_to_compile
-def _expand_adaptive(static: tuple[Model, int], mesh: Mesh, rows: Any) -> Expansion:
-    (model, capacity), (v, multipliers, p, states) = static, map(lanes_last, rows)
-    found = by_sweeps(model, v, multipliers, p, mesh, states, capacity)
+def _expand_adaptive(model: Model, mesh: Mesh, rows: Any) -> Expansion:
+    v, multipliers, p, states = map(lanes_last, rows)
+    found = by_sweeps(model, v, multipliers, p, mesh, states)
     return _expansion(model, v, multipliers, found)
 
 

@@ -39,8 +39,8 @@ class _Stages(NamedTuple):
     """∇²(w·f) S."""
 
 
-def blank_tapes(model: Model, capacity: int, width: int) -> tuple[Tape, Weights]:
-    tape = blank_tape(model, capacity, width)
+def blank_tapes(model: Model, width: int) -> tuple[Tape, Weights]:
+    tape = blank_tape(model, width)
     return tape, jnp.zeros_like(tape.points[:, 1:])
 
 
@@ -75,7 +75,7 @@ def interval_gradient(
 ) -> Lanes:
     """The gradient of weights·outputs alone, which needs no forward sweep."""
     field, y, adjoint, at_opening, prices = _posed(model, z, p, weights)
-    found = follow(field, k, y, mesh, blank_tape(model, 128, z.shape[1]))
+    found = follow(field, k, y, mesh, blank_tape(model, z.shape[1]))
     assert found.tape is not None
     slope, _ = _backward(field, found.tape, found.attempts.max(), adjoint, prices, None)
     opening = stage.opening_limits(model, 1, k, z, p)[:, 1:]

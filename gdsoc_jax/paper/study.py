@@ -70,10 +70,13 @@ def run(
 def _run(bench: Bench, announce: Callable[[str], object]) -> Study:
     announce("Designing the laws")
     optima = bench.design_optima()
-    laws = {method: gd.design(optima, "constant", method) for method in ("open_loop", *METHODS)}
+    laws = {
+        method: gd.design(optima, "constant", method, train=False)
+        for method in ("open_loop", *METHODS)
+    }
     structures = {"open_loop": laws["open_loop"]} | {
         f"{name} {method}": (
-            laws[method] if name == "constant" else gd.design(optima, name, method)
+            laws[method] if name == "constant" else gd.design(optima, name, method, train=False)
         )
         for method in ("shortcut", "gdsoc")
         for name in STRUCTURES

@@ -120,6 +120,13 @@ def in_order(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
         yield pending.popleft().result()
 
 
+def compile_ahead(function: Kernel, static: Any, shared: Any, rows: Any, width: int) -> None:
+    """Start compiling on an idle core what `map_rows` will need for arguments like these."""
+    if jax.device_count() == 1:
+        chunk = jax.tree.map(lambda a: _padded(a, 0, width), rows)
+        _pool().submit(kernels.compiled, function, static, (shared, chunk))
+
+
 def agreed(answer: bool) -> bool:
     """The first process's answer, so that all processes of a cluster take the same branch."""
     if jax.process_count() == 1:

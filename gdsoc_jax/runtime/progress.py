@@ -15,7 +15,7 @@ _showing = contextvars.ContextVar[bool | None]("showing", default=None)
 def show_progress(enabled: bool = True) -> Iterator[None]:
     """Inside this block, work that lasts over a second shows a bar and the time left on stderr.
 
-    Outside one, only `optimize` shows a bar, after five seconds, in a terminal or a notebook.
+    Outside one, only optimising and training do, after five seconds, in a terminal or a notebook.
     `enabled=False` silences that too.
     """
     token = _showing.set(enabled)

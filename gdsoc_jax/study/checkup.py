@@ -14,7 +14,7 @@ from gdsoc_jax.study.runner import Run
 from gdsoc_jax.summary import Table
 
 _TRIED = 32
-_MANY_STEPS = 32
+_MANY_STEPS = 64
 _LONG_SECONDS = 300.0
 
 
@@ -131,7 +131,7 @@ def _trial(run: Run, process: Process, scenarios: gd.Scenarios, total: int) -> d
     if steps > _MANY_STEPS:
         slow.append(
             f"It needs up to {steps} integration steps in an interval, which is slow. Look for "
-            "a very fast state or a jump in `dynamics`."
+            "a very fast state, or a long table in time."
         )
     if seconds > _LONG_SECONDS:
         slow.append(

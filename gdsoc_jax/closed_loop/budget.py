@@ -1,0 +1,54 @@
+"""How many batches training may simulate: fewer for a plant whose batches are dear.
+
+The cost of a batch is counted from its integration steps and never timed, so that one seed gives
+one law on any machine.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from gdsoc_jax.model.solver_check import is_implicit
+from gdsoc_jax.optimum.nominal import Nominal
+
+# What one state costs over one step, in steps of an even mesh.
+_ADAPTIVE, _IMPLICIT = 8, 22
+# A batch up to this cost gets the full budget: about four states over 300 even steps.
+_CHEAP = 1200
+# Below this share, training would achieve little, so dearer plants take longer instead.
+_LEAST_SHARE = 0.05
+# Broken limits that a check expects to see, at the full budget and at the least.
+_EVENTS, _FEWEST_EVENTS = 1000, 60
+_MOST_BATCHES = 400_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    share: float
+    """Of the full budget."""
+
+    @classmethod
+    def of(cls, nominal: Nominal) -> "Budget":
+        model = nominal.model
+        steps = nominal.problem.run(nominal.optima.v[:1], nominal.steps).attempts.sum()
+        each = _IMPLICIT if is_implicit(model.solver) else _ADAPTIVE if model.adaptive else 1
+        return cls(
+            float(np.clip(_CHEAP / max(each * steps * model.integrated, 1), _LEAST_SHARE, 1))
+        )
+
+    @property
+    def rounds(self) -> int:
+        return 8 if self.share > 0.25 else 5
+
+    @property
+    def steps(self) -> int:
+        """In one round. Steps and their batches share the saving."""
+        return 2 * round(240 * np.sqrt(self.share) / self.rounds)
+
+    def batch(self, full: int) -> int:
+        """The batches of one step or survey, which are `full` at the full budget."""
+        return 32 * max(round(full * np.sqrt(self.share) / 32), 1)
+
+    def for_risk(self, risk: float) -> int:
+        """The batches on which a risk is set, and those on which it is checked."""
+        return int(min(max(self.share * _EVENTS, _FEWEST_EVENTS) / risk, _MOST_BATCHES))

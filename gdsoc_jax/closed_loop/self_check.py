@@ -1,0 +1,122 @@
+"""Set a law's predicted loss beside a short simulation of it, and of the recipe."""
+
+import dataclasses
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.simulate import Loop
+from gdsoc_jax.closed_loop.starts import as_recipe
+from gdsoc_jax.closed_loop.statistics import mean_and_stderr
+from gdsoc_jax.closed_loop.subset import optima_in
+from gdsoc_jax.laws.law import Law
+from gdsoc_jax.laws.prediction import mean_loss
+from gdsoc_jax.laws.samples import samples_of
+from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.optimum.rollout import COST_TOLERANCE
+
+_SCENARIOS, _BATCHES = 256, 512
+# A simulated loss this many times the predicted one contradicts it.
+_FACTOR = 2.0
+# A difference counts from this many standard errors.
+_ERRORS = 2.5
+# Shares of batches that fail, and of moves that are clipped, from which either is a cause.
+_FAILING, _CLIPPING = 0.02, 0.02
+
+
+@dataclasses.dataclass(frozen=True)
+class SelfCheck:
+    """Mean losses on the same batches."""
+
+    predicted: float
+    simulated: float
+    recipe: float
+    contradicted: bool
+    worse: bool
+    """Whether the law clearly lost more than the recipe."""
+    foreseen: bool
+    """Whether the quadratic model says so too."""
+    cause: str
+
+    @property
+    def failed(self) -> bool:
+        """Whether the quadratic model does not hold for this law."""
+        return self.contradicted or (self.worse and not self.foreseen)
+
+    @property
+    def finding(self) -> str:
+        return (
+            f"The quadratic model does not hold here, because {self.cause}: it predicts a loss of "
+            f"{self.predicted:.3g}, and a short simulation gives {self.simulated:.3g}, against "
+            f"{self.recipe:.3g} for the recipe."
+        )
+
+    def doubts(self, law: Law) -> list[str]:
+        """What to tell the user of this law."""
+        if self.failed and not law.trained:
+            return [f"{self.finding} {_remedy(law, self.worse)}"]
+        if not self.worse:
+            return []
+        return [
+            f"This law loses more than the fixed recipe: {self.simulated:.3g} against "
+            f"{self.recipe:.3g} in a short simulation. {better_than_recipe(law)}"
+        ]
+
+
+def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
+    """On the first few scenarios that have an optimum, of which there must be one."""
+    few = optima_in(optima, np.flatnonzero(optima.converged)[:_SCENARIOS])
+    nominal, samples, recipe = optima._nominal, samples_of(few), as_recipe(law)
+    pool = Pool(optima.process, few.scenarios)
+    (batches,) = pool.sweep(_BATCHES, seed)
+    ours, theirs = (
+        Loop.of(nominal.model, each).run(batches, 2 * nominal.steps) for each in (law, recipe)
+    )
+    loss, baseline = (run.cost.reshape(len(few), -1) - few.cost[:, None] for run in (ours, theirs))
+    predicted, for_recipe = (mean_loss(each.H, samples).total for each in (law, recipe))
+    rounding = COST_TOLERANCE * np.nanmax(np.append(theirs.magnitude, 0))
+    rounding += 1e6 * nominal.problem.cost_floor
+
+    def above(values: np.ndarray) -> bool:
+        mean, stderr = mean_and_stderr(values)
+        return bool(mean - _ERRORS * stderr > rounding)
+
+    failing = np.isnan(loss).mean() - np.isnan(baseline).mean() > _FAILING
+    if failing:
+        cause = f"{100 * np.isnan(loss).mean():.0f} % of batches go NaN under the law"
+    else:
+        cause = _cause(few, float(ours.notes.mean()))
+    return SelfCheck(
+        predicted=predicted,
+        simulated=mean_and_stderr(loss)[0],
+        recipe=mean_and_stderr(baseline)[0],
+        contradicted=bool(failing) or above(loss - _FACTOR * predicted),
+        worse=above(loss - baseline),
+        foreseen=predicted > for_recipe,
+        cause=cause,
+    )
+
+
+def better_than_recipe(law: Law) -> str:
+    """What may mend a law that loses more than the recipe."""
+    if law.method in ("shortcut", "local"):
+        return "Use method='gdsoc', or keep the recipe."
+    if law.structure and law.structure.base == "constant" and not law.signals.steady:
+        return "Use a structure with a setpoint for each interval, or keep the recipe."
+    return "Design on more scenarios like these, with fewer constraints on H, or keep the recipe."
+
+
+def _cause(optima: Optima, clipped: float) -> str:
+    if (share := optima.bounds_active.mean()) > 0.1:
+        return f"inputs sit on their bounds in {100 * share:.0f} % of the optima"
+    if clipped > _CLIPPING:
+        return f"{100 * clipped:.0f} % of the moves are clipped to a bound"
+    if len(optima._nominal.optima.cost) > 1:
+        return "the batch has competing optima"
+    return "the law takes batches too far from their optima"
+
+
+def _remedy(law: Law, worse: bool) -> str:
+    if law.signals.steady or not law.measurements:
+        return better_than_recipe(law) if worse else "Trust the simulated loss."
+    return "Trust the simulated loss, and `refine` the law, which trains it on the closed loop."

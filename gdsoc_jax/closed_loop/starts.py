@@ -1,0 +1,96 @@
+"""Where training starts: the best of the given law, the recipe, and laws between them.
+
+A poor start is a trap. A move that is always clipped has no gradient, and high gains make the
+gradient mostly noise.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.laws.law import Law
+from gdsoc_jax.laws.space import Space
+from gdsoc_jax.laws.whitening import Basis, whiten
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.rollout import Rollout
+
+# Shares of the given law's feedback that are tried.
+_SHRUNK = (0.5, 0.15)
+# A command this many deviations of the input's noise past a bound keeps that noise off the plant.
+_PAST = 2.0
+_ALWAYS = 0.98
+
+
+def as_recipe(law: Law, inputs: np.ndarray | None = None) -> Law:
+    """The law with no feedback that gives these `inputs`, or else its own nominal ones."""
+    H = np.zeros(law.signals.shape)
+    H[:, 0] = (law.nominal_inputs if inputs is None else inputs).ravel()
+    H[:, law.signals.input_columns] = -np.eye(len(H))
+    return dataclasses.replace(law, H=H, network=None)
+
+
+@dataclasses.dataclass(frozen=True)
+class Starts:
+    """Laws near the recipe, within a space that may not hold the recipe itself."""
+
+    recipe: Law
+    sides: np.ndarray
+    """For each move, −1 or 1 if the recipe has it on its lower or upper bound, and else 0."""
+    past: np.ndarray
+    """The H of the recipe with those moves past their bounds."""
+    basis: Basis
+    moments: np.ndarray
+
+    @classmethod
+    def of(cls, law: Law, nominal: Nominal, space: Space, batches: Batches) -> "Starts":
+        assert law.process is not None
+        signals, v, recipe = law.signals, nominal.optima.v[0], as_recipe(law)
+        lower, upper = signals.scaled_bounds
+        sides, count = 1.0 * (v >= upper) - (v <= lower), len(signals.measurements)
+        noise = np.tile(law.process.deviations[count:], signals.intervals)
+        past = as_recipe(law, recipe.H[:, 0] + _PAST * sides * noise).H
+        run = Loop.of(nominal.model, recipe).run(batches, nominal.steps)
+        seen = (run.measurements + batches.noise[:, :, :count])[np.isfinite(run.cost)]
+        seen = np.concatenate([nominal.measurements[None], seen])
+        stacked = signals.stack(seen, np.tile(law.nominal_inputs, (len(seen), 1, 1)))
+        moments = stacked.T @ stacked / len(stacked)
+        basis = whiten(space, np.diag(signals.move_scale**-2.0), moments)
+        return cls(recipe, sides, past, basis, moments)
+
+    def around(self, law: Law) -> list[Law]:
+        """The law itself first, and then the others. A neural term is dropped from those."""
+        recipe, past = (self._allowed(H) for H in (self.recipe.H, self.past))
+        matrices = [recipe, *(recipe + share * (law.H - recipe) for share in _SHRUNK)]
+        if (pinned := self.sides != 0).any():
+            held = self._allowed(np.where(pinned[:, None], self.past, law.H))
+            matrices += [past + share * (held - past) for share in (0, *_SHRUNK, 1)]
+        return [law, *(dataclasses.replace(law, H=H, network=None) for H in matrices)]
+
+    def released(self, law: Law, run: Rollout) -> Law | None:
+        """The law with the recipe back in each move that only the law always clips."""
+        moves = len(self.sides)
+        stuck = run.notes.reshape(-1, moves).mean(0) > _ALWAYS
+        middle = np.mean(law.signals.scaled_bounds, axis=0)
+        stuck &= np.sign(np.median(run.inputs.reshape(-1, moves), axis=0) - middle) != self.sides
+        if not stuck.any():
+            return None
+        return dataclasses.replace(law, H=self._allowed(np.where(stuck[:, None], self.past, law.H)))
+
+    def _allowed(self, H: np.ndarray) -> np.ndarray:
+        """The law of the space whose commands are nearest to those of H."""
+        origin, weights = self.basis.space.origin, self.recipe.signals.move_scale[:, None] ** -2.0
+        return origin + self.basis.expand(self.basis.pull(weights * (H - origin) @ self.moments))
+
+
+def best_of(laws: Sequence[Law], merits: Callable[[Law], np.ndarray]) -> Law:
+    """The one of least mean merit among those that fail least; the first, unless clearly beaten."""
+    values = np.array([merits(law) for law in laws])
+    failed = np.isnan(values).sum(1)
+    gaps = np.ma.masked_invalid(values - values[failed.argmin()])
+    means = np.ma.filled(gaps.mean(1), np.inf)
+    best = np.lexsort((means, failed))[0]
+    doubt = np.ma.filled((gaps[0] - gaps[best]).std(), 0) / np.sqrt(values.shape[1])
+    kept = failed[0] == failed[best] and means[0] <= means[best] + doubt
+    return laws[0 if kept else best]

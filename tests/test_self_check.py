@@ -1,0 +1,73 @@
+"""Designs where the quadratic model fails, on a process whose best law can be written down."""
+
+import functools
+
+import numpy as np
+import pytest
+from cases import solved
+
+import gdsoc_jax as gd
+
+NOISE = 0.05
+
+
+@functools.cache
+def optima(seed):
+    """Waste costs 3 a unit, so its best value is its bound, 0; the best feed is then a.
+
+    Across that bound the cost curves down, and couples the two inputs.
+    """
+    process = gd.BatchProcess(
+        parameters={"a": 1.0},
+        inputs={"feed": (0.0, 2.0), "waste": (0.0, 1.0)},
+        initial_state=lambda p: {"x": 0.0},
+        transition=lambda k, x, u, p: x,
+        measure=lambda k, x, p: {"y": p["a"]},
+        running_cost=lambda k, x, u, p: (
+            (u["feed"] - p["a"]) ** 2 + u["waste"] * (3 - u["waste"] + u["feed"] - p["a"])
+        ),
+        noise={"y": 0.02, "waste": NOISE},
+        intervals=1,
+    )
+    return gd.optimize(process, gd.sample(process, {"a": 0.2}, 300, seed))
+
+
+# Only the error of the best linear estimate of a is left.
+LEAST = 1 / (3 / 0.2**2 + 1 / 0.02**2)
+# Half of the input's noise is clipped, and the other half is paid for.
+ON_THE_BOUND = 3 * NOISE / np.sqrt(2 * np.pi) - NOISE**2 / 2
+
+
+def test_the_quadratic_design_says_that_it_fails_and_why():
+    law = gd.design(optima(0), "varying", train=False)
+    result = gd.evaluate(law, optima(1))
+    assert not law.trained
+    assert result.mean == pytest.approx(LEAST + ON_THE_BOUND, rel=0.05)
+    for warnings in (law.warnings, result.warnings):
+        (text,) = [text for text in warnings if "does not hold" in text]
+        assert "on their bounds in 100 %" in text
+        assert "gdsoc" not in text
+
+
+def test_the_default_design_trains_itself_and_records_it(tmp_path):
+    law = gd.design(optima(0), "varying")
+    result = gd.evaluate(law, optima(1))
+    assert result.mean < LEAST + 0.02 * ON_THE_BOUND
+    assert law.H[0, 1] == pytest.approx(LEAST / 0.02**2, abs=0.03)
+    assert (law.method, law.structure.name, result.warnings) == ("gdsoc", "varying", ())
+    assert law.predicted.total == pytest.approx(gd.quadratic_loss(law, optima(0)).mean())
+    assert gd.load_law(law.save(tmp_path / "law.json")).trained
+
+
+def test_a_law_whose_moves_are_always_clipped_is_said_to_lose_and_does_not_trap_refining():
+    stuck = gd.Law.from_matrix(optima(0).process, [[50, 1, -1, 0], [50, 1, 0, -1]])
+    assert "more than the fixed recipe" in " ".join(gd.evaluate(stuck, optima(1)).warnings)
+    law = gd.refine(stuck, optima(0).scenarios)
+    assert gd.evaluate(law, optima(1)).mean < LEAST + 0.02 * ON_THE_BOUND
+
+
+@pytest.mark.parametrize("case", ["fed_batch_10", "fed_batch_40"])
+def test_where_the_quadratic_model_holds_its_law_is_kept(case):
+    law = gd.design(solved(case), "varying")
+    assert not law.trained
+    assert np.array_equal(law.H, gd.design(solved(case), "varying", train=False).H)
