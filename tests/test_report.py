@@ -62,9 +62,9 @@ def with_limit(evaluation, share, risk=0.1):
 def test_the_page_is_whole_and_self_contained(results, page_of):
     sensors = {size: gd.select_measurements(results.design, size) for size in (1, 2)}
     doubtful = replace(results.open_loop, warnings=("Quoted doubt.", "Lone doubt."))
-    page = page_of(
-        replace(results, sensors=sensors, open_loop=doubtful, warnings=("It: Quoted doubt.",))
-    )
+    quiet = {name: replace(each, warnings=()) for name, each in results.laws.items()}
+    changes = {"sensors": sensors, "open_loop": doubtful, "laws": quiet}
+    page = page_of(replace(results, **changes, warnings=("It: Quoted doubt.",)))
     share = min(e.mean for e in results.laws.values()) / results.open_loop.mean
     assert f"Feedback recovers {100 * (1 - share):.0f} %" in words(page, "headline")
     assert words(page, "warnings") == "Warnings It: Quoted doubt. open loop: Lone doubt."

@@ -16,7 +16,7 @@ _ADAPTIVE, _IMPLICIT = 8, 22
 # A batch up to this cost gets the full budget: about four states over 300 even steps.
 _CHEAP = 1200
 # Below this share, training would achieve little, so dearer plants take longer instead.
-_LEAST_SHARE = 0.05
+_LEAST_SHARE = 0.025
 # Broken limits that a check expects to see, at the full budget and at the least.
 _EVENTS, _FEWEST_EVENTS = 1000, 60
 _MOST_BATCHES = 400_000
@@ -44,6 +44,11 @@ class Budget:
     def steps(self) -> int:
         """In one round. Steps and their batches share the saving."""
         return 2 * round(240 * np.sqrt(self.share) / self.rounds)
+
+    @property
+    def attempts(self) -> float:
+        """How often a law may be trained, with wider aims each time, for a limit out of reach."""
+        return np.inf if self.share == 1 else 2 if self.share > 0.1 else 1
 
     def batch(self, full: int) -> int:
         """The batches of one step or survey, which are `full` at the full budget."""

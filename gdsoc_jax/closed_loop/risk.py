@@ -127,7 +127,7 @@ def train_at_risk(
             reached = _calibrate(trainer, count, seed + 1)
         attempts.append((float(reached.sum()), trainer))
         missed = (reached > np.maximum(1.3 * aims, risk)) & (aims < 0.5)
-        if not missed.any() or (len(attempts) > 1 and budget.share < 1):
+        if not missed.any() or len(attempts) >= budget.attempts:
             break
         # A dear plant has only one more attempt, so that aims at what this one reached.
         wider = np.maximum(2.5 * aims, reached * (budget.share < 1))
