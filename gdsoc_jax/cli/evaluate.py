@@ -33,7 +33,7 @@ def run(args: argparse.Namespace) -> int:
 
     law, study = gd.load_law(args.law), study_from(args)
     require_folder(args.out)
-    name = "saved open_loop" if args.law.stem == "open_loop" else args.law.stem
+    name = f"saved {stem}" if (stem := args.law.stem) in ("open_loop", "best_recipe") else stem
     # What the study would design has no bearing on a law that exists already.
     study = dataclasses.replace(study, methods=None, measurements=None, risks=(), sensors=False)
     return present(run_study(study, say, {name: law}), study, args, save_laws=False)

@@ -14,6 +14,7 @@ from gdsoc_jax.runtime.files import write_atomically
 from gdsoc_jax.study.documents import results_document
 from gdsoc_jax.study.results import Results
 from gdsoc_jax.study.settings import METHODS, Study
+from gdsoc_jax.study.style import NAMES
 from gdsoc_jax.summary import Table
 
 
@@ -67,7 +68,8 @@ def _tables(results: Results) -> list[Table]:
         f"Loss{f' ({unit})' if unit else ''} against each batch's own optimum, on {count} test "
         f"scenarios × {repeats} repeats"
     )
-    rows = [("open loop", results.open_loop), *results.laws.items()]
+    rows = [(NAMES[key], each) for key, each in results.recipes.items()]
+    rows += results.laws.items()
     tables = [*_law_tables(results), _loss_table(title, rows, results)]
     if results.risks:
         rows = [
@@ -102,7 +104,7 @@ def _loss_table(
         }
         if against:
             row["recovered"] = (
-                "-" if each is against.open_loop else _percent(against.recovered(each))
+                "-" if each in against.recipes.values() else _percent(against.recovered(each))
             )
         row |= {"clipped": _percent(each.clipped), "failed": str(each.failed)}
         row |= {f"{limit} broken": _percent(share, 2) for limit, share in each.violations.items()}
@@ -121,7 +123,7 @@ def _percent(share: float, digits: int = 1) -> str:
 
 
 def _save_laws(results: Results, folder: Path) -> None:
-    laws = {"open_loop": results.open_loop, **results.laws}
+    laws = {**results.recipes, **results.laws}
     written = [each.law.save(folder / f"{name}.json") for name, each in laws.items()]
     say(f"Wrote {', '.join(path.name for path in written)} in {folder}")
     if older := {path.name for path in folder.glob("*.json")} - {path.name for path in written}:

@@ -8,8 +8,10 @@ import dataclasses
 
 import numpy as np
 
+from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.solver_check import is_implicit
 from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.rollout import Rollout
 
 # What one state costs over one step, in steps of an even mesh.
 _ADAPTIVE, _IMPLICIT = 8, 22
@@ -29,12 +31,16 @@ class Budget:
 
     @classmethod
     def of(cls, nominal: Nominal) -> "Budget":
-        model = nominal.model
-        steps = nominal.problem.run(nominal.optima.v[:1], nominal.steps).attempts.sum()
+        """For accurate batches."""
+        run = nominal.problem.run(nominal.optima.v[:1], nominal.steps)
+        return cls.for_steps(nominal.model, run)
+
+    @classmethod
+    def for_steps(cls, model: Model, run: Rollout) -> "Budget":
+        """For batches that take as many steps as these."""
         each = _IMPLICIT if is_implicit(model.solver) else _ADAPTIVE if model.adaptive else 1
-        return cls(
-            float(np.clip(_CHEAP / max(each * steps * model.integrated, 1), _LEAST_SHARE, 1))
-        )
+        work = each * np.median(run.attempts.sum(1)) * model.integrated
+        return cls(float(np.clip(_CHEAP / max(work, 1), _LEAST_SHARE, 1)))
 
     @property
     def rounds(self) -> int:
@@ -53,6 +59,11 @@ class Budget:
     def batch(self, full: int) -> int:
         """The batches of one step or survey, which are `full` at the full budget."""
         return 32 * max(round(full * np.sqrt(self.share) / 32), 1)
+
+    def chunks(self, full: int) -> int:
+        """The same, in a size that chunks of any width divide."""
+        count = self.batch(full)
+        return 128 * round(count / 128) if count >= 96 else 64 if count > 32 else 32
 
     def for_risk(self, risk: float) -> int:
         """The batches on which a risk is set, and those on which it is checked."""

@@ -36,7 +36,7 @@ def checked_design(
     if not train or method != "gdsoc" or signals.steady:
         return untrained
     space = space_of(signals, structure, measurements)
-    pool = Pool(optima.process, optima.scenarios, endless=optima.scenarios.redraw is not None)
+    pool = Pool.widest(optima.process, optima.scenarios)
     trained = (
         train_without_limits(law, optima._nominal, space, pool, 0, seed) if space.size else None
     )

@@ -6,19 +6,23 @@ causality, its choice of measurements and its ties between intervals.
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from gdsoc_jax.laws.policy import Network, open_columns
 from gdsoc_jax.laws.space import Space
 from gdsoc_jax.laws.whitening import Basis, whiten
 from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.runtime.arrays import AnyArray
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Neural:
-    """Maps a flat vector, zero at the start, to a `Network`, and gradients back."""
+    """Maps a flat vector, zero at the start, to a `Network`."""
 
-    signals: Signals
+    columns: np.ndarray
+    """Those of H that the units see."""
     basis: Basis
     start: Network
     reach: float
@@ -31,30 +35,21 @@ class Neural:
     @property
     def sizes(self) -> tuple[int, int]:
         hidden = self.start.outer.shape[-1]
-        return hidden * self.basis.space.size, hidden * len(self.output)
+        return hidden * len(self.basis.kept), hidden * len(self.output)
 
-    def network(self, vector: np.ndarray) -> Network:
-        inner, outer = np.split(vector, self.sizes[:1])
-        changes = [
-            self.basis.expand(z)[:, open_columns(self.signals)]
-            for z in inner.reshape(self.start.outer.shape[-1], -1)
-        ]
+    def network(self, vector: AnyArray) -> Network:
+        inner, outer = vector[: self.sizes[0]], vector[self.sizes[0] :]
+        units = inner.reshape(self.start.outer.shape[-1], -1)
+        if isinstance(units, jax.Array):
+            changes = jax.vmap(self.basis.expand, out_axes=1)(units)
+        else:
+            changes = np.stack([self.basis.expand(z) for z in units], axis=1)
+        changes = changes[:, :, self.columns].reshape(self.start.inner.shape)
         outer = (outer.reshape(len(self.output), -1) * self.output[:, None])[self.groups]
         return self.start._replace(
-            inner=self.start.inner
-            + self.reach * np.stack(changes, axis=1).reshape(self.start.inner.shape),
+            inner=self.start.inner + self.reach * changes,
             outer=self.start.outer + outer.reshape(self.start.outer.shape),
         )
-
-    def pull(self, gradient: Network) -> np.ndarray:
-        hidden, wide = gradient.outer.shape[-1], np.zeros(self.signals.shape)
-        parts = []
-        for unit in range(hidden):
-            wide[:, open_columns(self.signals)] = gradient.inner[:, :, unit].reshape(len(wide), -1)
-            parts.append(self.reach * self.basis.pull(wide))
-        outer = np.zeros((len(self.output), hidden))
-        np.add.at(outer, self.groups, gradient.outer.reshape(-1, hidden))
-        return np.concatenate([*parts, (outer * self.output[:, None]).ravel()])
 
 
 def neural_term(
@@ -102,4 +97,4 @@ def neural_term(
     # A move that the structure fixes outright gets no neural term either.
     open_ = np.bincount(groups[space.rows], minlength=len(stiffness)) > 0
     output = np.where(open_ & (stiffness > 0), 1 / np.sqrt(stiffness + 1e-300), 0)
-    return Neural(signals, basis, start, float(np.sqrt(moves / space.size)), groups, output)
+    return Neural(open_columns(signals), basis, start, np.sqrt(moves / space.size), groups, output)

@@ -26,12 +26,20 @@ class Pool:
     scenarios: Scenarios
     endless: bool = False
 
+    @classmethod
+    def widest(cls, process: Process, scenarios: Scenarios) -> "Pool":
+        """Endless, if the scenarios carry their distribution."""
+        return cls(process, scenarios, scenarios.redraw is not None)
+
     def draw(self, count: int, random: np.random.Generator) -> Batches:
+        return self._noisy(self.table(count, random), random)
+
+    def table(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """The parameters of random batches."""
         if self.endless and self.scenarios.redraw:
-            return self._noisy(self.scenarios.redraw(count, random), random)
-        return self._noisy(
-            self.scenarios.take(random.integers(self.scenarios.count, size=count)), random
-        )
+            return self.scenarios.redraw(count, random).table(self.process)
+        rows = random.integers(self.scenarios.count, size=count)
+        return self.scenarios.take(rows).table(self.process)
 
     def split(self, share: float, seed: int) -> tuple["Pool", "Pool"]:
         """One pool to train on, and one with this share of the scenarios that it never sees."""
@@ -66,7 +74,9 @@ class Pool:
             yield (
                 self.draw(len(numbers), random)
                 if self.endless
-                else self._noisy(self.scenarios.take(numbers // repeats), random)
+                else self._noisy(
+                    self.scenarios.take(numbers // repeats).table(self.process), random
+                )
             )
 
     def outcomes(
@@ -83,7 +93,7 @@ class Pool:
         both = both.reshape(*self.shape(count), -1)
         return both[:, :, 0], both[:, :, 1:]
 
-    def _noisy(self, scenarios: Scenarios, random: np.random.Generator) -> Batches:
+    def _noisy(self, table: np.ndarray, random: np.random.Generator) -> Batches:
         signals = self.process.signals
-        draws = random.standard_normal((scenarios.count, signals.intervals, len(signals.names)))
-        return Batches(scenarios.table(self.process), draws * self.process.deviations)
+        draws = random.standard_normal((len(table), signals.intervals, len(signals.names)))
+        return Batches(table, draws * self.process.deviations)

@@ -83,7 +83,7 @@ def refine(
             result = dataclasses.replace(law, warnings=(*law.warnings, _UNBEATEN))
     else:
         risk = checked_risk(nominal, law.risk.asked if risk is None and law.risk else risk)
-        pool = Pool(plant, given, endless=given.redraw is not None)
+        pool = Pool.widest(plant, given)
         training, unseen = map(
             pool.take, pool.split_rows(HELD_OUT, seed, used=seen_before(law.seen, given))
         )

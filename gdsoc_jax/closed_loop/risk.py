@@ -8,6 +8,7 @@ import numpy as np
 
 from gdsoc_jax.closed_loop.budget import Budget
 from gdsoc_jax.closed_loop.chance import Chance
+from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.pool import Pool, stream
 from gdsoc_jax.closed_loop.risk_check import with_risk_check
 from gdsoc_jax.closed_loop.simulate import Loop
@@ -26,6 +27,8 @@ from gdsoc_jax.optimum.optima import Optima
 
 DEFAULT_RISK = 0.01
 HELD_OUT = 0.4
+# A quadratic design that only starts the training gains nothing from more steps than these.
+_STEPS_TO_START = 60
 
 
 def checked_risk(nominal: Nominal, risk: float | None) -> float:
@@ -57,18 +60,17 @@ def design_at_risk(
     """
     nominal, process = optima._nominal, optima.process
     risk, random = checked_risk(nominal, risk), stream(settings.seed, "start")
-    pool = Pool(process, optima.scenarios, endless=optima.scenarios.redraw is not None)
+    pool = Pool.widest(process, optima.scenarios)
     rows, kept = pool.split_rows(HELD_OUT, settings.seed)
     optima, training, unseen = optima_in(optima, rows), pool.take(rows), pool.take(kept)
     recipe = quadratic_design(optima, samples_of(optima), structure, "open_loop", (), settings)
-    loop, batches = (
-        Loop.of(nominal.model, recipe),
-        training.draw(Budget.of(nominal).batch(2048), random),
-    )
-    run = loop.run(batches, 2 * nominal.steps)
+    batches = training.draw(Budget.of(nominal).batch(2048), random)
+    draft = Draft.coarsest(nominal).confirmed(recipe, batches)
     stiffness = Chance.of(nominal, np.full(len(nominal.model.limits), risk)).stiffness(
-        loop, batches, run, 2 * nominal.steps, np.eye(len(recipe.H))
+        draft, recipe, batches, draft.run(recipe, batches), np.eye(len(recipe.H))
     )
+    if train and method == "gdsoc":
+        settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _STEPS_TO_START))
     law = quadratic_design(
         optima,
         samples_of(optima, stiffness),
@@ -147,12 +149,7 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
     """
     chance, basis, start = trainer.chance, trainer.survey(), trainer.law
     assert chance is not None
-    sample = trainer.pool.draw(trainer.budget.batch(8 * chance.batch), trainer.random)
-    run = trainer.run(sample)
-    weights = (chance.slope_weights(run, index) for index in range(len(chance.shares)))
-    slopes = np.array(
-        [trainer.slope(sample, each, basis)[: trainer.space.size] for each in weights]
-    )
+    slopes = trainer.quantile_slopes(basis)
     # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
     if (setpoints := trainer.space.setpoints_about(start.H).size) >= len(slopes):
         slopes[:, setpoints:] = 0
@@ -160,8 +157,7 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
     z, tried = np.zeros(trainer.space.size), list[tuple[float, Law, np.ndarray]]()
     while len(tried) < (6 if trainer.budget.share == 1 else 3):
         trainer.law = dataclasses.replace(start, H=start.H + basis.expand(z))
-        runs = map(trainer.run, trainer.pool.sweep(count, seed))
-        worst = np.nan_to_num(np.concatenate([run.worst for run in runs]), nan=1e100)
+        worst = _worst(trainer, count, seed)
         quantiles = chance.quantiles(worst)
         binding = (quantiles > 0) | (chance.prices > 0.5 * chance.rigidity * np.abs(quantiles))
         shares = (worst > 0).mean(0)
@@ -177,3 +173,16 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
         )
     _, trainer.law, shares = min(tried, key=lambda attempt: attempt[0])
     return shares
+
+
+def _worst(trainer: Trainer, count: int, seed: int) -> np.ndarray:
+    """Each batch's worst limits: on the draft, and accurately where that might move a quantile."""
+    assert trainer.chance is not None
+    nominal, parts = trainer.nominal, []
+    loop, depth = Loop.of(nominal.model, trainer.law), np.minimum(2 * trainer.chance.shares, 1)
+    for batches in trainer.pool.sweep(count, seed):
+        worst = np.nan_to_num(trainer.draft.run(trainer.law, batches).worst, nan=1e100)
+        near = (worst >= np.diag(np.quantile(worst, 1 - depth, axis=0))).any(1)
+        worst[near] = loop.run(batches.take(near), 2 * nominal.steps).worst
+        parts.append(np.nan_to_num(worst, nan=1e100))
+    return np.concatenate(parts)

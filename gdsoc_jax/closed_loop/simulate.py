@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.policy import Policy, command
@@ -20,10 +20,10 @@ from gdsoc_jax.optimum.rollout import (
     per_interval,
     rollout,
     settle,
-    tape_capacity,
 )
 from gdsoc_jax.optimum.roots import find_root
-from gdsoc_jax.runtime.chunks import each_chunk, map_rows, sum_rows
+from gdsoc_jax.runtime.arrays import AnyArray
+from gdsoc_jax.runtime.chunks import map_rows
 from gdsoc_jax.runtime.linalg import inverse
 
 
@@ -56,22 +56,20 @@ class Loop:
     policy: Policy | _Held
     bounds: np.ndarray
     """The law's, as the controller clips, within the plant's. In the user's units: (2, n_u)."""
-    attempts: float = 0.0
-    """The most adaptive steps in an interval that a gradient has to allow for."""
 
     @classmethod
-    def of(cls, model: Model, law: Law, attempts: float = 0.0) -> "Loop":
+    def of(cls, model: Model, law: Law) -> "Loop":
         policy = _Held(law.H, law.nominal_inputs[0]) if model.kind == "steady" else law._policy
         ours, plant = law.signals, model.signals
         bounds = np.clip([ours.lower, ours.upper], plant.lower, plant.upper)
-        return cls(model, policy, bounds, attempts)
+        return cls(model, policy, bounds)
 
     def run(self, batches: Batches, steps: int) -> Rollout:
         shared, rows = (
             (self.policy, self.bounds, self.model.mesh(steps)),
             (per_interval(self.model, batches.table), batches.noise),
         )
-        return map_rows(_run, self.model, shared, rows, lane_width(self.model, 0))
+        return map_rows(_run, self.model, shared, rows, lane_width(self.model, 0, many=True))
 
     def run_accurately(
         self, batches: Batches, steps: int, floor: float
@@ -83,49 +81,51 @@ class Loop:
         fine.cost[needed == 0] = np.nan
         return needed, fine
 
-    def gradient(self, batches: Batches, weights: np.ndarray, steps: int) -> Policy:
-        """The gradient of Σ weights · (cost, limits at each check point) in the policy."""
-        return sum_rows(*self._differentiating(batches, weights, steps))[0]
-
     def sensitivity(self, batches: Batches, weights: np.ndarray, steps: int) -> np.ndarray:
-        """For each batch, the gradient (m,) of the same sum in its commands."""
-        chunks = each_chunk(*self._differentiating(batches, weights, steps))
-        return np.concatenate([part[1][0] for part in chunks])[: len(batches)]
+        """For each batch, the gradient (m,) of weights · (cost, limits) in its commands.
 
-    def _differentiating(
-        self, batches: Batches, weights: np.ndarray, steps: int
-    ) -> tuple[Any, ...]:
-        rows = (
-            np.ones(len(batches)),
-            per_interval(self.model, batches.table),
-            batches.noise,
-            weights,
-        )
+        An adaptive model needs a `tape`.
+        """
         shared = (self.policy, self.bounds, self.model.mesh(steps))
-        model = self.model.replace(tape=tape_capacity(self.attempts) * self.model.adaptive)
-        return _gradient, model, shared, rows, lane_width(self.model, 1)
+        rows = (per_interval(self.model, batches.table), batches.noise, weights)
+        return map_rows(
+            _sensitivity, self.model, shared, rows, lane_width(self.model, 1, many=True)
+        )
 
 
 def _run(model: Model, shared: Any, rows: Any) -> Rollout:
     (policy, bounds, mesh), (table, noise) = shared, rows
-    return lanes_first(_closed(model, policy, bounds, mesh, table, noise))
+    return lanes_first(closed_loop(model, policy, bounds, mesh, table, noise))
 
 
-def _gradient(model: Model, shared: Any, rows: Any) -> Any:
-    (policy, bounds, mesh), (real, table, noise, weights) = shared, rows
-
-    def total(policy: Policy, noise: Array) -> Array:
-        run = _closed(model, policy, bounds, mesh, table, noise)
-        return real @ (weights * jnp.concatenate([run.cost[None], run.limits]).T).sum(1)
-
-    in_policy, in_noise = jax.grad(total, (0, 1))(policy, noise)
-    in_commands = -in_noise[:, :, len(model.signals.measurements) :].reshape(len(noise), -1)
-    return jax.tree.map(lambda a: a[None], (in_policy, in_commands))
+def _sensitivity(model: Model, shared: Any, rows: Any) -> Array:
+    slopes, _ = sensitivity(model, *shared, *rows)
+    return slopes.reshape(len(slopes), -1)
 
 
-def _closed(
-    model: Model, policy: Any, bounds: Array, mesh: Mesh, table: Array, noise: Array
+def sensitivity(
+    model: Model,
+    policy: Any,
+    bounds: AnyArray,
+    mesh: Mesh,
+    table: Array,
+    noise: Array,
+    weights: Array,
+) -> tuple[Float[Array, "batch interval input"], Rollout]:
+    """The gradient of weights · (cost, limits) in each batch's commands, with feedback acting."""
+
+    def total(noise: Array) -> tuple[Array, Rollout]:
+        run = closed_loop(model, policy, bounds, mesh, table, noise)
+        return (weights * jnp.concatenate([run.cost[None], run.limits]).T).sum(), run
+
+    in_noise, run = jax.grad(total, has_aux=True)(noise)
+    return -in_noise[:, :, len(model.signals.measurements) :], run
+
+
+def closed_loop(
+    model: Model, policy: Any, bounds: AnyArray, mesh: Mesh, table: Array, noise: Array
 ) -> Rollout:
+    """One chunk, in compiled code. `table` and `noise` have the batch first."""
     noise, count = lanes_last(noise), len(model.signals.measurements)
     scale = np.array(model.signals.scale)[:, None]
     lower, upper = bounds[:, :, None] / scale
@@ -147,7 +147,7 @@ def _closed(
     return rollout(model, decide, nothing_yet, lanes_last(table), mesh)
 
 
-def _hold(model: Model, law: _Held, bounds: Array, p: Array, noise: Array) -> Array:
+def _hold(model: Model, law: _Held, bounds: AnyArray, p: Array, noise: Array) -> Array:
     """The inputs at which H·[1, y + noise, u + noise] = 0; past a bound if the loop saturates."""
 
     def error(u: Array) -> Array:

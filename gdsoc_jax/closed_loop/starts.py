@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.closed_loop.draft import Draft
+from gdsoc_jax.closed_loop.simulate import Batches
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.space import Space
 from gdsoc_jax.laws.whitening import Basis, whiten
-from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.rollout import Rollout
 
 # Shares of the given law's feedback that are tried.
@@ -42,22 +42,25 @@ class Starts:
     """The H of the recipe with those moves past their bounds."""
     basis: Basis
     moments: np.ndarray
+    run: Rollout
+    """The recipe's."""
 
     @classmethod
-    def of(cls, law: Law, nominal: Nominal, space: Space, batches: Batches) -> "Starts":
+    def of(cls, law: Law, draft: Draft, space: Space, batches: Batches) -> "Starts":
         assert law.process is not None
+        nominal = draft.nominal
         signals, v, recipe = law.signals, nominal.optima.v[0], as_recipe(law)
         lower, upper = signals.scaled_bounds
         sides, count = 1.0 * (v >= upper) - (v <= lower), len(signals.measurements)
         noise = np.tile(law.process.deviations[count:], signals.intervals)
         past = as_recipe(law, recipe.H[:, 0] + _PAST * sides * noise).H
-        run = Loop.of(nominal.model, recipe).run(batches, nominal.steps)
+        run = draft.run(recipe, batches)
         seen = (run.measurements + batches.noise[:, :, :count])[np.isfinite(run.cost)]
         seen = np.concatenate([nominal.measurements[None], seen])
         stacked = signals.stack(seen, np.tile(law.nominal_inputs, (len(seen), 1, 1)))
         moments = stacked.T @ stacked / len(stacked)
         basis = whiten(space, np.diag(signals.move_scale**-2.0), moments)
-        return cls(recipe, sides, past, basis, moments)
+        return cls(recipe, sides, past, basis, moments, run)
 
     def around(self, law: Law) -> list[Law]:
         """The law itself first, and then the others. A neural term is dropped from those."""

@@ -8,29 +8,35 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from gdsoc_jax.closed_loop.budget import Budget
 from gdsoc_jax.closed_loop.chance import Chance
+from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.neural import Neural, neural_term
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.closed_loop.simulate import Batches, Loop
-from gdsoc_jax.closed_loop.starts import Starts, best_of
+from gdsoc_jax.closed_loop.starts import Starts, as_recipe, best_of
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
-from gdsoc_jax.errors import SolveError
+from gdsoc_jax.closed_loop.walk import (
+    STRETCH,
+    WALKERS,
+    Coordinates,
+    Course,
+    Trail,
+    Walker,
+    at_rest,
+    walk,
+)
 from gdsoc_jax.laws.law import Law
-from gdsoc_jax.laws.policy import Policy, open_columns
+from gdsoc_jax.laws.policy import open_columns
 from gdsoc_jax.laws.samples import nominal_curvature
 from gdsoc_jax.laws.space import Space
 from gdsoc_jax.laws.whitening import Basis, whiten
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.rollout import Rollout
-from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.progress import task
 
 _BATCH = 256
@@ -39,7 +45,7 @@ _RATE = 0.2
 _SPREAD_SHARE = 0.08
 _OUTER_RATE = 0.5
 _INNER_RATE = 0.03
-_COMPARED = 1024
+_COMPARED, _FEW = 1024, 64
 # A move counts as free in at least this share of batches, so that its steps stay bounded.
 _LEAST_FREE = 0.1
 _NORMAL_PEAK = 1 / np.sqrt(2 * np.pi)
@@ -60,14 +66,16 @@ class Trainer:
     """Training batches that went NaN and gave no gradient."""
     costs: list[float] = dataclasses.field(default_factory=list)
     _neural: Neural | None = None
-    _steps: int = 1
-    _attempts: float = 0.0
     _weights: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    draft: Draft = dataclasses.field(init=False)
+    budget: Budget = dataclasses.field(init=False)
     _surveyed: tuple[Batches, Rollout] = dataclasses.field(init=False)
 
-    @functools.cached_property
-    def budget(self) -> Budget:
-        return Budget.of(self.nominal)
+    def __post_init__(self) -> None:
+        sample = self.pool.draw(_FEW, self.random)
+        self.draft = Draft.coarsest(self.nominal).confirmed(as_recipe(self.law), sample)
+        run = self.draft.run(as_recipe(self.law), sample)
+        self.budget = Budget.for_steps(self.draft.model, run)
 
     def rounds(self) -> Iterator[Law]:
         """Give the best start if that is another law, and then the law after each round.
@@ -81,8 +89,11 @@ class Trainer:
         )
         with task("Training", rounds * count, "steps", unasked=True) as advance:
             sample = self.pool.draw(self.budget.batch(_COMPARED), self.random)
-            starts, given = Starts.of(self.law, self.nominal, self.space, sample), self.law
-            self.law = best_of(starts.around(given), self._merit_on(sample, starts.recipe))
+            starts, given = Starts.of(self.law, self.draft, self.space, sample), self.law
+            if self.chance:
+                unit = np.eye(len(given.H))
+                self.chance.stiffness(self.draft, starts.recipe, sample, starts.run, unit)
+            self.law = best_of(starts.around(given), self._merit_on(sample))
             if self.law is not given:
                 yield self.law
             for shares in schedule.reshape(rounds, count):
@@ -97,34 +108,74 @@ class Trainer:
                 advance(count)
                 yield self.law
 
-    def _merit_on(self, sample: Batches, recipe: Law | None = None) -> Callable[[Law], np.ndarray]:
-        """Each batch's cost with the price of the limits, which `recipe` sets before a survey."""
-        model, steps, chance = self.nominal.model, self.nominal.steps, self.chance
-        if chance and recipe:
-            loop = Loop.of(model, recipe)
-            chance.stiffness(loop, sample, loop.run(sample, steps), steps, np.eye(len(recipe.H)))
+    def _merit_on(self, sample: Batches) -> Callable[[Law], np.ndarray]:
+        """Each batch's cost with the price of the limits."""
+        chance = self.chance
 
         def merits(law: Law) -> np.ndarray:
-            run = Loop.of(model, law).run(sample, steps)
+            run = self.draft.run(law, sample)
             good = np.isfinite(run.cost)
             return run.cost + (chance.penalty(run.worst[good]) if chance and good.any() else 0)
 
         return merits
 
-    def _round(self, basis: Basis, shares: np.ndarray) -> None:
-        H, linear = self.law.H, self.space.size
-        point = np.append(np.zeros(linear), self._weights)
-        weights, rates = self._rates(np.array([self._gradient(basis)[:linear] for _ in range(3)]))
-        state, total = kernels.call(_direction, linear, None, point)[1], np.zeros_like(point)
-        for step, share in enumerate(shares):
-            direction, state = kernels.call(
-                _direction, linear, state, self._gradient(basis, share) * weights
-            )
-            point = point - share * rates * direction
-            self._move(H, basis, point)
-            total += point * (2 * step >= len(shares))
+    def _round(self, basis: Basis, paces: np.ndarray) -> None:
+        course, walker = self._course(basis)
+        gradients = self._walk(course, walker, np.zeros(2))[1].gradients
+        weights, rates = self._rates(np.concatenate(gradients)[:, : self.space.size])
+        course, points = course._replace(weights=weights, rates=rates), list[np.ndarray]()
+        for start in range(0, len(paces), STRETCH):
+            walker, trail = self._walk(course, walker, paces[start : start + STRETCH])
+            points.extend(trail.points.mean(0))
         # The mean of the later steps has less of the gradient's noise than the last one.
-        self._move(H, basis, total / (len(shares) // 2))
+        point = np.mean(points[len(points) // 2 :], axis=0)
+        H, network = course.coordinates.at(point)
+        self.law = dataclasses.replace(self.law, H=np.asarray(H), network=network)
+        self._weights = point[self.space.size :]
+        if self.chance:
+            self.chance.prices = np.asarray(walker.prices)
+
+    def quantile_slopes(self, basis: Basis) -> np.ndarray:
+        """The gradient (limit, coordinate) of each quantile in the linear part."""
+        course, walker = self._course(basis)
+        assert course.pricing is not None
+        alone = course.pricing._replace(rigidity=0 * walker.prices, on_cost=np.array(0.0))
+        trails = (
+            self._walk(course._replace(pricing=alone), walker._replace(prices=unit), np.zeros(6))[1]
+            for unit in np.eye(len(walker.prices))
+        )
+        return np.array([trail.gradients.mean((0, 1))[: self.space.size] for trail in trails])
+
+    @property
+    def _batch(self) -> int:
+        """The batches of one walker's step."""
+        return self.budget.chunks((self.chance.batch if self.chance else _BATCH) // WALKERS)
+
+    def _course(self, basis: Basis) -> tuple[Course, Walker]:
+        """A course with no rates yet, and a walker at the present law."""
+        coordinates, chance = Coordinates(self.law.H, basis, self._neural), self.chance
+        point, model = np.append(np.zeros(self.space.size), self._weights), self.draft.model
+        course = Course(
+            coordinates,
+            Loop.of(model, self.law).bounds,
+            model.mesh(self.draft.steps),
+            self.pool.process.deviations,
+            chance.pricing(self._batch) if chance else None,
+            np.zeros_like(point),
+            np.zeros_like(point),
+        )
+        return course, at_rest(coordinates, point, chance.prices if chance else np.zeros(0))
+
+    def _walk(self, course: Course, walker: Walker, paces: np.ndarray) -> tuple[Walker, Trail]:
+        shape = (WALKERS, len(paces), self._batch)
+        table = self.pool.table(int(np.prod(shape)), self.random)
+        table, seeds = (
+            table.reshape(*shape, *table.shape[1:]),
+            self.random.integers(2**31, size=WALKERS),
+        )
+        walker, trail = walk(self.draft.model, course, walker, paces, table, seeds)
+        self.failures += int(trail.failures.sum())
+        return walker, trail
 
     def _rates(self, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By coordinate: a weight that brings the gradient to unit size, and the step for that."""
@@ -151,7 +202,7 @@ class Trainer:
     def _clearly_worse(self) -> bool:
         """On the batches of the last survey."""
         batches, before = self._surveyed
-        after = self.loop.run(batches, 2 * self._steps)
+        after = self.draft.run(self.law, batches)
         good = np.isfinite(before.cost + after.cost)
         if good.sum() < 0.98 * np.isfinite(before.cost).sum():
             return True
@@ -169,16 +220,10 @@ class Trainer:
                 max(self.budget.batch(_SURVEY), 4 * self.law.signals.shape[1]), self.random
             ),
         )
-        needed, run = self.loop.run_accurately(
-            batches, self.nominal.steps, self.nominal.problem.cost_floor
-        )
-        if (good := needed > 0).mean() < 0.5:
-            raise SolveError(
-                f"{(~good).sum()} of {len(good)} batches go NaN under the law being trained. "
-                "`evaluate` the starting law to see where, and guard the model there."
-            )
-        self._steps = int(np.quantile(needed[good], 0.75))
-        self._surveyed, self._attempts = (batches, run), run.attempts[good].max()
+        self.draft = self.draft.confirmed(self.law, batches)
+        run = self.draft.run(self.law, batches)
+        self.draft, self._surveyed = self.draft.with_room_for(run), (batches, run)
+        good = np.isfinite(run.cost)
         self.costs.append(float(run.cost[good].mean()))
         measured = (run.measurements + batches.noise[:, :, : len(signals.measurements)])[good]
         signal = (
@@ -187,7 +232,7 @@ class Trainer:
         )
         response, curvature = self._curvature(~run.notes[good].reshape(good.sum(), -1), signal)
         if self.chance:
-            curvature += self.chance.stiffness(self.loop, batches, run, self._steps, response)
+            curvature += self.chance.stiffness(self.draft, self.law, batches, run, response)
         if self.hidden and self._neural is None:
             in_time = self.law.structure is not None and self.law.structure.base in (
                 "constant",
@@ -230,81 +275,9 @@ class Trainer:
         slopes = at.gradient[0] + best.multipliers[0] @ at.normals[0]
         return np.abs(slopes) / self.law.signals.move_scale
 
-    @property
-    def loop(self) -> Loop:
-        return Loop.of(self.nominal.model, self.law, self._attempts)
-
-    def run(self, batches: Batches) -> Rollout:
-        return self.loop.run(batches, self._steps)
-
-    def slope(self, batches: Batches, weights: np.ndarray, basis: Basis) -> np.ndarray:
-        """The gradient of Σ weights · (cost, limits), in the coordinates being trained."""
-        counted = weights.any(1) if weights.any() else slice(1)
-        batches, weights = batches.take(counted), weights[counted]
-        gradient: Policy = self.loop.gradient(batches, weights, self._steps)
-        if not np.isfinite(gradient.gains).all():
-            # One NaN spoils the sum. Leave out the batches whose values show it, or else the step.
-            good = np.isfinite(self.run(batches).cost)
-            if good.any() and not good.all():
-                self.failures += int((~good).sum())
-                return self.slope(batches.take(good), weights[good], basis)
-            self.failures += len(good)
-            return np.zeros(self.space.size + (sum(self._neural.sizes) if self._neural else 0))
-        H, columns = self.law.H, self.law.signals.input_columns
-        in_gains = gradient.gains.reshape(len(H), -1)
-        if np.tril(H[:, columns], -1).any():
-            in_gains = np.linalg.solve(-H[:, columns].T, in_gains)
-        linear = basis.pull(in_gains @ self._signals().T)
-        return np.append(
-            linear, self._neural.pull(gradient.network) if self._neural and gradient.network else []
-        )
-
-    def _gradient(self, basis: Basis, pace: float = 0.0) -> np.ndarray:
-        count = self.budget.batch(self.chance.batch if self.chance else _BATCH)
-        batches = self.pool.draw(count, self.random)
-        weights = np.zeros((len(batches), 1 + self.nominal.model.limit_rows))
-        if not self.chance:
-            return self.slope(batches, weights + 1 / count, basis)
-        # Values are cheap and place the quantile; gradients are taken only where they count.
-        run = self.run(batches)
-        good = np.flatnonzero(np.isfinite(run.cost))
-        self.failures += len(batches) - len(good)
-        for_cost = self.budget.batch(_BATCH // 2)
-        weights[good[:for_cost], 0] = 1 / for_cost
-        if len(good):
-            pressures = self.chance.pressure(self.chance.quantiles(run.worst[good]), pace)
-            for index, pressure in enumerate(pressures):
-                weights += pressure * self.chance.slope_weights(run, index)
-        return self.slope(batches, weights, basis)
-
-    def _move(self, H: np.ndarray, basis: Basis, point: np.ndarray) -> None:
-        z, self._weights = np.split(point, [self.space.size])
-        network = self._neural.network(self._weights) if self._neural else self.law.network
-        self.law = dataclasses.replace(self.law, H=H + basis.expand(z), network=network)
-
     def _signals(self) -> np.ndarray:
         """The matrix that takes [1, y(0), …] to ξ̄ with the linear part's commands in it."""
         signals = self.law.signals
         matrix = np.eye(signals.shape[1])[:, open_columns(signals)]
         matrix[signals.input_columns] = self.law.gains.reshape(signals.shape[0], -1)
         return matrix
-
-
-def _direction(linear: int, state: Any, gradient: Any) -> tuple[Any, Any]:
-    """Momentum for the linear part, whose whitening Adam would undo, and Adam for the network.
-
-    With no state, this gives the first one.
-    """
-    import optax
-
-    parts = {"linear": gradient[:linear], "neural": gradient[linear:]}
-    transforms = {
-        "linear": optax.chain(optax.clip_by_global_norm(2.0), optax.ema(0.5)),
-        "neural": optax.scale_by_adam(b1=0.8, b2=0.98),
-    }
-    optimizer = optax.partition(transforms, {name: name for name in parts})
-    first, tree = jax.tree.flatten(optimizer.init(parts))
-    if state is None:
-        return gradient, first
-    parts, state = optimizer.update(parts, jax.tree.unflatten(tree, state))
-    return jnp.concatenate([parts["linear"], parts["neural"]]), jax.tree.leaves(state)

@@ -2,7 +2,10 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from gdsoc_jax.errors import GdsocError, unknown_name
@@ -14,6 +17,7 @@ _ONE = -1
 Expression = dict[int, float]
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Space:
     """Z is sparse: term t adds `weights[t]` · θ[`unknowns[t]`] to H[`rows[t]`, `columns[t]`]."""
@@ -24,19 +28,20 @@ class Space:
     weights: np.ndarray
     unknowns: np.ndarray
     """In rising order."""
-    nested: bool = False
+    nested: bool = dataclasses.field(default=False, metadata={"static": True})
     """Whether each row is free on all the columns of the rows before it, and nothing is tied."""
 
     @property
     def size(self) -> int:
         return int(self.unknowns.max(initial=-1)) + 1
 
-    def spread(self, theta: np.ndarray) -> np.ndarray:
-        """Z θ, as a matrix."""
-        flat = np.ravel_multi_index((self.rows, self.columns), self.origin.shape)
-        return np.bincount(flat, self.weights * theta[self.unknowns], self.origin.size).reshape(
-            self.origin.shape
-        )
+    def spread(self, theta: Any) -> Any:
+        """Z θ, as a matrix, in NumPy or JAX as θ is."""
+        terms, shape = self.weights * theta[self.unknowns], self.origin.shape
+        if isinstance(theta, jax.Array):
+            return jnp.zeros(shape).at[self.rows, self.columns].add(terms)
+        flat = np.ravel_multi_index((self.rows, self.columns), shape)
+        return np.bincount(flat, terms, self.origin.size).reshape(shape)
 
     def gather(self, matrix: np.ndarray) -> np.ndarray:
         """Zᵀvec(matrix)."""

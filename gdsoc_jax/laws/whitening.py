@@ -5,7 +5,9 @@ C the second moments of the closed-loop signals. A `Basis` is orthonormal in tha
 """
 
 import dataclasses
+from typing import Any
 
+import jax
 import numpy as np
 
 from gdsoc_jax.errors import GdsocError
@@ -15,6 +17,7 @@ from gdsoc_jax.runtime.capacity import MAX_DENSE_GAINS
 _REDUNDANT = 1e-12
 
 
+@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Basis:
     """Directions that change nothing are left out of it: they have zero length."""
@@ -24,7 +27,7 @@ class Basis:
     right: np.ndarray
     kept: np.ndarray
 
-    def expand(self, z: np.ndarray) -> np.ndarray:
+    def expand(self, z: Any) -> Any:
         """The change of H for coordinates z."""
         if self.left is None:
             return self.space.spread(self.right @ z)

@@ -65,6 +65,8 @@ class Model:
     """Room for the adaptive steps of one interval, where derivatives need them kept."""
     sizes: tuple[float, ...] = ()
     """For `Mesh.sizes`. Compiled code gets them as an argument, and must not read them here."""
+    slack: float = 1.0
+    """Multiplies `Mesh.tolerance`, and likewise reaches compiled code only through it."""
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -86,6 +88,15 @@ class Model:
         return len(self.terminal_limits.names) + path
 
     @property
+    def limit_of_row(self) -> np.ndarray:
+        """For each inequality, its index in `limits`."""
+        ending = len(self.terminal_limits.names)
+        along = np.arange(ending, len(self.limits))
+        return np.concatenate(
+            [np.arange(ending), np.tile(along, self.signals.intervals * self.path_points)]
+        )
+
+    @property
     def integrated(self) -> int:
         """The states, and the running cost if there is one."""
         return len(self.states) + (self.running is not None)
@@ -99,7 +110,7 @@ class Model:
         """Before sizes are known they are guessed small, which is slow but safe."""
         sizes = np.array(self.sizes) if self.sizes else np.full(self.integrated, 1e-4)
         order = 5 if isinstance(self.solver, str | None) else max(self.solver.order(None), 2)
-        tolerance = max(_COARSEST / self.checks / float(steps) ** order, _FINEST)
+        tolerance = max(self.slack * _COARSEST / self.checks / float(steps) ** order, _FINEST)
         return Mesh(np.int64(steps), np.float64(tolerance), sizes, np.int64(attempts))
 
     def replace(self, **changes: Any) -> "Model":

@@ -30,15 +30,6 @@ class Region(NamedTuple):
     """For each named limit, the most that one move over its whole range changes it."""
 
 
-def limit_of_row(model: Model) -> np.ndarray:
-    """For each inequality, its index in `model.limits`."""
-    ending = len(model.terminal_limits.names)
-    along = np.arange(ending, len(model.limits))
-    return np.concatenate(
-        [np.arange(ending), np.tile(along, model.signals.intervals * model.path_points)]
-    )
-
-
 def by_name(model: Model, rows: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
     """One value for each named limit (N, names), from one for each inequality (N, rows)."""
     ending, along = len(model.terminal_limits.names), len(model.path_limits.names)
@@ -68,7 +59,7 @@ def direction(model: Model, region: Region, at: Expansion) -> QpStep:
 
 def subproblem(model: Model, region: Region, at: Expansion) -> QpStep:
     """The QP's step, with its multipliers and curvature in the units of the cost."""
-    signals, names = model.signals, limit_of_row(model)
+    signals, names = model.signals, model.limit_of_row
     lower, upper = signals.scaled_bounds
     radius = region.radius[:, None]
     unscaled = Subproblem(
@@ -96,7 +87,7 @@ def prepare_subproblem(model: Model) -> None:
 
 def _layout(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The named limit that each row belongs to, and its neighbours in time."""
-    return np.eye(len(model.limits))[limit_of_row(model)], _neighbours(model)
+    return np.eye(len(model.limits))[model.limit_of_row], _neighbours(model)
 
 
 def _width(model: Model) -> int:

@@ -11,7 +11,6 @@ import numpy as np
 from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.scenarios import Scenarios
-from gdsoc_jax.optimum.direction import limit_of_row
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.status import LABELS, Outcome
@@ -99,7 +98,7 @@ class Optima(Summarised):
         model, values = self._nominal.model, self._read("multipliers")
         path = (len(self), model.signals.intervals, model.path_points)
         return {
-            name: values[:, limit_of_row(model) == index].reshape(
+            name: values[:, model.limit_of_row == index].reshape(
                 path if name in model.path_limits.names else -1
             )
             for index, name in enumerate(model.limits)

@@ -139,22 +139,25 @@ def most_steps(model: Model) -> int:
     return 32 if model.adaptive else max(1024 // model.checks, 32)
 
 
-def tape_capacity(attempts: float) -> int:
+def tape_capacity(attempts: float, least: int = 160) -> int:
     """Room for the steps of one interval. It has few values, since each is compiled for."""
-    capacity = 160
+    capacity = least
     while capacity < attempts + 8:
         capacity *= 6
     return capacity
 
 
-def lane_width(model: Model, order: int) -> int:
-    """Scenarios in a chunk, for work with derivatives of this order."""
+def lane_width(model: Model, order: int, many: bool = False) -> int:
+    """Scenarios in a chunk, for work with derivatives of this order.
+
+    On an adaptive mesh a chunk waits for its slowest scenario, so it is wide only for `many`.
+    """
     terms = stage.jets_of(model, min(order, 1) if model.adaptive else order).terms
     moves, columns = model.signals.shape
     dense = moves * (columns + model.limit_rows) // 4 if order == 2 else columns
     return chunk_width(
         8 * terms * (len(model.states) + 1) + dense,
-        16 if model.adaptive else 128,
+        128 if not model.adaptive else 64 // (1 + order) if many else 16,
     )
 
 

@@ -13,6 +13,9 @@ from gdsoc_jax.study.settings import Study
 
 
 def results_document(results: Results, study: Study) -> dict[str, Any]:
+    def scored(each: gd.Evaluation) -> dict[str, Any]:
+        return {**_evaluation(each), "recovered": results.recovered(each), "H": each.law.H}
+
     laws = {"open_loop": results.open_loop, **results.laws}
     return {
         "title": results.title,
@@ -22,10 +25,8 @@ def results_document(results: Results, study: Study) -> dict[str, Any]:
         "repeats": study.repeats,
         "design": optima_document(results.design),
         "test": optima_document(results.test),
-        "laws": {
-            name: {**_evaluation(each), "recovered": results.recovered(each), "H": each.law.H}
-            for name, each in laws.items()
-        },
+        "laws": {name: scored(each) for name, each in laws.items()},
+        "best_recipe": results.best_recipe and scored(results.best_recipe),
         "risks": {name: list(map(_evaluation, curve)) for name, curve in results.risks.items()},
         "sensors": sensors_document(results.sensors),
         "warnings": results.warnings,

@@ -6,10 +6,12 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import gdsoc_jax as gd
 from gdsoc_jax.errors import warn
+from gdsoc_jax.study.scores import rounding_of
+from gdsoc_jax.study.style import NAMES
 
 MOST_FAILED = 0.05
 _WORSE = (
-    "On the test scenarios this law lost more than open loop. Design on more scenarios, like "
+    "On the test scenarios this law lost more than {}. Design on more scenarios, like "
     "those of the test, or try another structure."
 )
 
@@ -47,12 +49,12 @@ class Doubts:
             least = max((low for low, _ in evaluation.violation_intervals.values()), default=0.0)
             self.problems += unmet_risk(subject, evaluation.law, least)
 
-    def add_comparison(self, laws: Mapping[str, gd.Evaluation], open_loop: gd.Evaluation) -> None:
-        rounding = 1e-9 * abs(open_loop.optima.nominal_cost)
+    def add_comparison(self, laws: Mapping[str, gd.Evaluation], baseline: gd.Evaluation) -> None:
+        recipe = NAMES["open_loop"] if baseline.law.method == "open_loop" else "the best recipe"
         for name, evaluation in laws.items():
             # With limits, a higher loss can be the fair price of breaking them less often.
-            if not evaluation.limits and evaluation.mean > open_loop.mean + rounding:
-                self.add(name, [_WORSE])
+            if not evaluation.limits and evaluation.mean > baseline.mean + rounding_of(baseline):
+                self.add(name, [_WORSE.format(recipe)])
 
     def document(self) -> dict[str, object]:
         return {"warnings": (*self.problems, *self.warnings), "trustworthy": not self.problems}

@@ -59,10 +59,11 @@ def _contents(results: Results) -> dict[str, Any]:
     process, units = results.test.process, results.test.process.units
     for evaluation in results.laws.values():
         # Raises unless they are paired, which every share on the page assumes.
-        evaluation.compare(results.open_loop)
-    baseline = Score.of(NAMES["open_loop"], results.open_loop, results.open_loop)
-    laws = best_first([Score.of(name, e, results.open_loop) for name, e in results.laws.items()])
-    scores, limited = [*laws, baseline], bool(baseline.limits)
+        evaluation.compare(results.baseline)
+    recipes = [Score.of(NAMES[key], e, results.baseline) for key, e in results.recipes.items()]
+    laws = best_first([Score.of(name, e, results.baseline) for name, e in results.laws.items()])
+    baseline = recipes[-1]
+    scores, limited = [*laws, *reversed(recipes)], bool(baseline.limits)
     pairs = [(s, s.evaluation.predicted.total) for s in scores if s.evaluation.predicted]
     sensors = {size: ranking for size, ranking in sorted(results.sensors.items()) if ranking}
     curves = _risk_curves(results)
@@ -90,7 +91,8 @@ def _contents(results: Results) -> dict[str, Any]:
 
 def _doubts(results: Results) -> list[str]:
     """The study's warnings, and any on its parts that those do not already quote."""
-    evaluations = [(NAMES["open_loop"], results.open_loop), *results.laws.items()]
+    evaluations = [(NAMES[key], each) for key, each in results.recipes.items()]
+    evaluations += results.laws.items()
     evaluations += [(name, e) for name, each in results.risks.items() for e in each]
     parts: list[tuple[str, Any]] = [
         ("Design scenarios", results.design.scenarios),
@@ -116,8 +118,8 @@ def _runs(results: Results, scores: Sequence[Score]) -> list[tuple[str, str]]:
     if results.test.process.signals.steady:
         names = results.test.process.signals.inputs
         return list(zip(names, map(_picture, figures.operating_points(scores)), strict=True))
-    # By open loop's loss, so that the choice favours no law. Its failures sort last.
-    order = known[np.argsort(results.open_loop.loss[known, 0])]
+    # By the recipe's loss, so that the choice favours no law. Its failures sort last.
+    order = known[np.argsort(results.baseline.loss[known, 0])]
     chosen = {
         int(order[(len(order) - 1) // 2]): "A typical batch",
         int(order[int(0.95 * len(order))]): "A hard batch for the fixed recipe",

@@ -29,7 +29,20 @@ class Results:
     """Those of the warnings that are reasons not to trust the results at all."""
     sensor_structure: str = "constant"
     """The structure that `sensors` were ranked for."""
+    best_recipe: Evaluation | None = None
+    """The best fixed recipe under this uncertainty and noise, if it clearly beats `open_loop`."""
+
+    @property
+    def baseline(self) -> Evaluation:
+        """What feedback is credited against."""
+        return self.best_recipe or self.open_loop
+
+    @property
+    def recipes(self) -> dict[str, Evaluation]:
+        """By a name that is safe for a file, with the baseline last."""
+        best = {"best_recipe": self.best_recipe} if self.best_recipe else {}
+        return {"open_loop": self.open_loop, **best}
 
     def recovered(self, evaluation: Evaluation) -> float:
-        """The share of the open-loop loss that a law saves; NaN where there is none to save."""
-        return 1 - loss_ratio(evaluation.loss, self.open_loop.loss, rounding_of(self.open_loop))
+        """The share of the baseline's loss that a law saves; NaN where there is none to save."""
+        return 1 - loss_ratio(evaluation.loss, self.baseline.loss, rounding_of(self.baseline))

@@ -15,7 +15,9 @@ from gdsoc_jax.study.doubts import Doubts, gathering_doubts
 from gdsoc_jax.study.draws import Draws, draw, training_scenarios
 from gdsoc_jax.study.models import Models, load_models
 from gdsoc_jax.study.results import Results
+from gdsoc_jax.study.scores import clearly_better
 from gdsoc_jax.study.settings import Study
+from gdsoc_jax.study.style import NAMES
 from gdsoc_jax.study.text import respelt
 
 Say = Callable[[str], None]
@@ -41,13 +43,14 @@ def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None)
         asked = [law.risk.asked for law in (given or {}).values() if law.risk and run.limits]
         recipe = run.law(None, "open_loop", min(asked, default=study.risk))
         open_loop = run.evaluate("open loop", recipe, offered=not (wanted or given))
+        best_recipe = run.best_recipe(open_loop)
         laws = {name: run.evaluate(name, law, offered=True) for name, law in (given or {}).items()}
         for name, choice in wanted.items():
             try:
                 laws[name] = run.evaluate(name, run.law(*choice, study.risk), offered=True)
             except gd.SolveError as error:
                 doubts.problems.append(f"{name} could not be designed. {error}")
-        doubts.add_comparison(laws, open_loop)
+        doubts.add_comparison(laws, best_recipe or open_loop)
         curves = {"open_loop": (None, "open_loop"), **wanted} if study.risks else {}
         risks = {name: run.risk_curve(name, *choice) for name, choice in curves.items()}
         sensors = run.sensors()
@@ -62,6 +65,7 @@ def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None)
             warnings=(*doubts.problems, *doubts.warnings),
             problems=tuple(doubts.problems),
             sensor_structure=study.structures[0],
+            best_recipe=best_recipe,
         )
 
 
@@ -116,6 +120,25 @@ class Run:
     def evaluate(self, name: str, law: gd.Law, offered: bool = False) -> gd.Evaluation:
         evaluation = gd.evaluate(law, self.test, self.study.repeats, self.study.seed)
         self.doubts.add_evaluation(name, evaluation, offered=offered)
+        return evaluation
+
+    def best_recipe(self, open_loop: gd.Evaluation) -> gd.Evaluation | None:
+        """The law with no measurements, if it clearly beats the nominal recipe.
+
+        With limits, `open_loop` is the best recipe already.
+        """
+        if self.limits:
+            return None
+        study = self.study
+        try:
+            law = gd.design(self.design, "scheduled", measurements=[], seed=study.seed)
+        except gd.SolveError as error:
+            self.doubts.add(NAMES["best_recipe"], [str(error)])
+            return None
+        evaluation = gd.evaluate(law, self.test, study.repeats, study.seed)
+        if not clearly_better(evaluation, open_loop):
+            return None
+        self.doubts.add_evaluation(NAMES["best_recipe"], evaluation, offered=False)
         return evaluation
 
     def risk_curve(

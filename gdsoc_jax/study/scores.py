@@ -1,4 +1,4 @@
-"""How each law did against open loop, and which one a report should lead with."""
+"""How each law did against the fixed recipe, and which one a report should lead with."""
 
 import dataclasses
 import math
@@ -9,6 +9,8 @@ import numpy as np
 
 from gdsoc_jax.closed_loop.evaluation import Evaluation
 from gdsoc_jax.closed_loop.statistics import mean_interval
+
+_WORTH_SHOWING = 0.05
 
 
 class Recovery(NamedTuple):
@@ -92,6 +94,12 @@ def recovery(loss: np.ndarray, open_loop: np.ndarray, rounding: float = 0.0) -> 
     if not mean_interval(np.where(both, open_loop, np.nan))[0] > 0:
         low = high = math.nan
     return Recovery(1 - ratio, 1 - ratio - high, 1 - ratio - low)
+
+
+def clearly_better(evaluation: Evaluation, other: Evaluation) -> bool:
+    """Whether it saves enough of the other's loss to matter, beyond chance, and fails no more."""
+    saved = recovery(evaluation.loss, other.loss, rounding_of(other))
+    return saved.low > 0 and saved.share > _WORTH_SHOWING and evaluation.failed <= other.failed
 
 
 def limits_of(evaluation: Evaluation) -> list[Limit]:

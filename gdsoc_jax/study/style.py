@@ -3,6 +3,7 @@
 NAMES = {
     "optimum": "optimum",
     "open_loop": "open loop",
+    "best_recipe": "best recipe",
     "local": "ldSOC",
     "shortcut": "gdSOCsc",
     "gdsoc": "gdSOC",

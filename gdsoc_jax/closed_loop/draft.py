@@ -1,0 +1,89 @@
+"""The plant that training simulates: on a mesh only as fine as the loss needs."""
+
+import dataclasses
+
+import numpy as np
+
+from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.errors import SolveError
+from gdsoc_jax.laws.law import Law
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.rollout import Rollout, tape_capacity
+
+# Check points in an interval, and how much looser than usual an adaptive mesh's tolerance is.
+_CHECKS, _SLACK = 4, 40.0
+# The error allowed, as a share of how much batches differ. An error ε in the cost moves the best
+# law by about ε, which loses ε². A limit needs less, since its back-off is set accurately.
+_COST_ERROR, _LIMIT_ERROR = 0.01, 0.15
+# The share of batches that may go NaN on the draft alone.
+_LOST = 0.02
+_CONFIRMED = 64
+_SHORTEST_TAPE = 48
+
+
+@dataclasses.dataclass(frozen=True)
+class Draft:
+    nominal: Nominal
+    model: Model
+    steps: int
+
+    @classmethod
+    def coarsest(cls, nominal: Nominal) -> "Draft":
+        model = nominal.model
+        return cls(nominal, model.replace(checks=min(model.checks, _CHECKS), slack=_SLACK), 1)
+
+    def run(self, law: Law, batches: Batches) -> Rollout:
+        return Loop.of(self.model.replace(tape=0), law).run(batches, self.steps)
+
+    def with_room_for(self, run: Rollout) -> "Draft":
+        """With a tape that holds twice this run's adaptive steps, as gradients need."""
+        most = 2 * run.attempts[np.isfinite(run.cost)].max(initial=0)
+        tape = max(tape_capacity(most, _SHORTEST_TAPE) * self.model.adaptive, self.model.tape)
+        return dataclasses.replace(self, model=self.model.replace(tape=tape))
+
+    @property
+    def accurate_rows(self) -> np.ndarray:
+        """For each inequality, the accurate model's at about the same time."""
+        ours, theirs = self.model, self.nominal.model
+        ending, rows = len(ours.terminal_limits.names), np.arange(theirs.limit_rows)
+        path = rows[ending:].reshape(ours.signals.intervals, theirs.path_points, -1)
+        points = np.linspace(0, theirs.path_points - 1, ours.path_points).round().astype(int)
+        return np.append(rows[:ending], path[:, points])
+
+    def confirmed(self, law: Law, batches: Batches) -> "Draft":
+        """This draft, or the first finer one that agrees with an accurate run under `law`."""
+        nominal, few = self.nominal, batches.take(slice(_CONFIRMED))
+        needed, accurate = Loop.of(nominal.model, law).run_accurately(
+            few, nominal.steps, nominal.problem.cost_floor
+        )
+        if (good := needed > 0).mean() < 0.5:
+            raise SolveError(
+                f"{(~good).sum()} of {len(good)} batches go NaN under the law being trained. "
+                "`evaluate` the starting law to see where, and guard the model there."
+            )
+        draft, enough = self, np.quantile(needed[good], 0.75)
+        while not draft._as_fine_as(enough) and not draft._agrees(draft.run(law, few), accurate):
+            draft = draft._finer()
+        return draft
+
+    def _as_fine_as(self, steps: float) -> bool:
+        return self.model.slack == 1 and self.steps >= steps
+
+    def _finer(self) -> "Draft":
+        """Steps double. Check points come back only after that, since they must be compiled."""
+        if self.model.slack > 1 and self.steps >= 4:
+            return Draft(self.nominal, self.nominal.model, 1)
+        return dataclasses.replace(self, steps=2 * self.steps)
+
+    def _agrees(self, run: Rollout, accurate: Rollout) -> bool:
+        good = np.isfinite(run.cost + accurate.cost)
+        if good.sum() < (1 - _LOST) * np.isfinite(accurate.cost).sum():
+            return False
+        # Gradients see a limit at the check points alone, so those must find its worst value.
+        owner, count = self.model.limit_of_row, len(self.model.limits)
+        seen = [run.limits[:, owner == index].max(1) for index in range(count)]
+        ours = np.column_stack([run.cost, *seen])[good]
+        theirs = np.column_stack([accurate.cost, accurate.worst])[good]
+        allowed = np.array([_COST_ERROR] + [_LIMIT_ERROR] * count) * theirs.std(0)
+        return bool(((ours - theirs).std(0) <= allowed + 1e-12 * np.abs(theirs).max(0)).all())
