@@ -43,13 +43,15 @@ class Budget:
         return cls(float(np.clip(_CHEAP / max(work, 1), _LEAST_SHARE, 1)))
 
     @property
-    def rounds(self) -> int:
-        return 8 if self.share > 0.25 else 5
+    def without_limits(self) -> tuple[int, int]:
+        """Rounds, and the steps in each. Steps and their batches share the saving."""
+        rounds = 8 if self.share > 0.25 else 5
+        return rounds, 2 * round(240 * np.sqrt(self.share) / rounds)
 
     @property
-    def steps(self) -> int:
-        """In one round. Steps and their batches share the saving."""
-        return 2 * round(240 * np.sqrt(self.share) / self.rounds)
+    def with_limits(self) -> tuple[int, int]:
+        """The same. Prices move only between rounds, so those are more and shorter."""
+        return 16, 30 if self.share > 0.05 else 20
 
     @property
     def attempts(self) -> float:

@@ -1,59 +1,63 @@
-"""Each limit as a constraint on a quantile, priced by an augmented Lagrangian."""
+"""Each limit as a constraint on a quantile, held by a penalty whose price follows that quantile.
+
+The penalty is ½ρ·(g + margin)₊², summed over the moments of a batch. It is smooth, and it presses
+on every moment near the limit at once, where a penalty on the worst moment would only make the
+next one the worst. The margin takes in several times as many batches as may break the limit. For a
+normal g, the penalty's gradient is then that of the quantile, with far less noise.
+"""
 
 import dataclasses
 from types import ModuleType
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
 from gdsoc_jax.closed_loop.draft import Draft
-from gdsoc_jax.closed_loop.simulate import Batches, Loop
-from gdsoc_jax.laws.law import Law
+from gdsoc_jax.closed_loop.metric import Survey
+from gdsoc_jax.closed_loop.simulate import Loop
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.rollout import Rollout
 from gdsoc_jax.runtime.arrays import AnyArray
 
-_LEARNING = 0.05
-_TAIL = 256
+# The margin takes in this many times the share that may break the limit, within these bounds.
+_BREADTH, _NARROWEST, _BROADEST = 8, 0.04, 0.3
+# A price moves by at most this factor at a time, since the law may not have caught up with it.
+_REPRICING = 2.5
+# The least ρ, as a multiple of the cost's curvature along the limit's normal.
+_SOFTEST = 2.0
+# The least margin, as the effect of this share of the inputs' ranges. Without noise it is all.
+_THINNEST = 1e-4
+_NORMALS = 256
+
+Rows = Float[AnyArray, "batch row"]
 
 
-class Pricing(NamedTuple):
-    """What compiled code needs of a `Chance`, for a fixed number of batches."""
+class Penalty(NamedTuple):
+    stiffness: Float[AnyArray, " limit"]
+    """ρ."""
+    margin: Float[AnyArray, " limit"]
+    excused: Bool[AnyArray, " limit"]
+    """Whether batches that break the limit in their initial state are left out."""
 
-    rigidity: Float[AnyArray, " limit"]
-    spread: Float[AnyArray, " limit"]
-    at_quantile: Float[AnyArray, "rank limit"]
-    """Weights on the batches, worst first, that give the quantile."""
-    near_quantile: Float[AnyArray, "rank limit"]
-    """Weights whose gradient estimates the quantile's: the mean over the batches around it."""
-    on_cost: Float[AnyArray, ""]
+    def counted(self, xp: ModuleType, model: Model, limits: Rows) -> Rows:
+        """The limits, with −∞ for what is excused."""
+        owner, opening = model.limit_of_row, np.arange(model.limit_rows) < len(model.limits)
+        left_out = broken_from_start(model, limits)[:, owner] | opening
+        return xp.where(left_out & self.excused[owner], -np.inf, limits)
 
-    def pressure(self, prices: Array, worst: Array, pace: Array) -> tuple[Array, Array]:
-        """Each (batch, limit)'s weight in this step, and prices that follow at the law's pace."""
-        order = jnp.argsort(-worst, axis=0)
-        ranked = jnp.take_along_axis(worst, order, axis=0)
-        quantiles = jnp.nansum(self.at_quantile * ranked, axis=0)
-        # Bounded, or a limit that cannot be met would raise its price without end.
-        rise = jnp.maximum(self.rigidity * jnp.minimum(quantiles, 2 * self.spread), -prices)
-        weights = (prices + rise) * self.near_quantile * jnp.isfinite(ranked)
-        weights = jnp.zeros_like(worst).at[order, np.arange(len(prices))].set(weights)
-        learnt = _LEARNING * jnp.minimum(rise, 0.25 * self.rigidity * self.spread)
-        return weights, prices + pace * learnt
+    def excess(self, xp: ModuleType, model: Model, limits: Rows) -> Rows:
+        return xp.maximum(self.counted(xp, model, limits) + self.margin[model.limit_of_row], 0)
+
+    def of_batches(self, xp: ModuleType, model: Model, limits: Rows) -> Float[AnyArray, " batch"]:
+        return self.excess(xp, model, limits) ** 2 @ self.stiffness[model.limit_of_row] / 2
 
 
-def blame(xp: ModuleType, model: Model, limits: AnyArray, spread: AnyArray) -> AnyArray:
-    """Weights on `limits` (batch, row) that sum to one over each limit's worst moments.
-
-    A soft maximum: pressing on the single worst moment would only make the next one the worst.
-    """
-    owner = model.limit_of_row
-    rows = [np.flatnonzero(owner == index) for index in range(len(model.limits))]
-    worst = xp.stack([limits[:, each].max(1) for each in rows], axis=1)
-    weights = xp.exp((limits - worst[:, owner]) / (0.4 * spread[owner] + 1e-150))
-    return weights / xp.stack([weights[:, each].sum(1) for each in rows], axis=1)[:, owner]
+def broken_from_start(model: Model, limits: Rows) -> Bool[AnyArray, "batch limit"]:
+    """Path limits on states alone that the initial state breaks, which no law can help."""
+    fixed = np.append(np.zeros(len(model.terminal_limits.names), bool), model.on_states_alone)
+    return (limits[:, : len(fixed)] > 0) & fixed
 
 
 @dataclasses.dataclass
@@ -63,76 +67,108 @@ class Chance:
     nominal: Nominal
     shares: np.ndarray
     prices: np.ndarray
-    rigidity: np.ndarray
-    """The price added for each unit by which a quantile is broken."""
-    spread: np.ndarray
-    """About one standard deviation of each limit, from its upper tail."""
+    """The cost of tightening each limit by one unit: the penalty's mean slope, once it binds."""
+    penalty: Penalty
+    quantiles: np.ndarray
+    """As last seen."""
 
     @classmethod
     def of(cls, nominal: Nominal, shares: np.ndarray) -> "Chance":
         prices = np.bincount(nominal.model.limit_of_row, nominal.optima.multipliers[0])
-        return cls(nominal, shares, prices, np.zeros_like(prices), np.zeros_like(prices))
+        none = np.zeros_like(prices)
+        return cls(nominal, shares, prices, Penalty(none, none, none > 0), none + np.inf)
 
     @property
-    def batch(self) -> int:
-        """Batches that put enough in the tail to place the quantile."""
-        return int(np.clip(2 ** np.ceil(np.log2(8 / self.shares.min())), 1024, 8192))
+    def tails(self) -> np.ndarray:
+        """The share of batches within each margin."""
+        return np.maximum(np.clip(_BREADTH * self.shares, _NARROWEST, _BROADEST), 1.6 * self.shares)
 
-    def stiffness(
-        self, draft: Draft, law: Law, batches: Batches, run: Rollout, response: np.ndarray
-    ) -> np.ndarray:
-        """The curvature (m, m) that the limits add in the commands; it also sets `rigidity`.
+    def worst(self, model: Model, run: Rollout) -> np.ndarray:
+        """Each batch's largest value of each limit, but for what is excused."""
+        limits, owner = self.penalty.counted(np, model, run.limits), model.limit_of_row
+        at_checks = np.column_stack([limits[:, owner == i].max(1) for i in range(len(self.shares))])
+        return np.where(self.penalty.excused, np.maximum(at_checks, -1e100), run.worst)
 
-        A quantile is the mean plus a few standard deviations σ, so at price λ it curves by about
-        λ/σ along the limit's normal; where λ is zero, the cost's curvature gives the scale.
-        Normals come from the batches in the tail, with their own feedback and clipping. Those of
-        the nominal batch (whose inputs move by `response` · commands) cover the moments that are
-        not the worst yet, but would be after a careless step.
+    def quantiles_of(self, worst: np.ndarray, shares: np.ndarray | None = None) -> np.ndarray:
+        """Over finite `worst` (batch, limit)."""
+        levels = 1 - (self.shares if shares is None else shares)
+        return np.diag(np.quantile(worst, levels, axis=0, method="weibull"))
+
+    def follow(self, draft: Draft, run: Rollout, reprice: bool) -> None:
+        """Fit the penalty to how these batches spread, none of which failed.
+
+        With `reprice`, also take a step of the method of multipliers.
         """
-        draft, best = draft.with_room_for(run), self.nominal.optima
-        model, loop = draft.model, Loop.of(draft.model, law)
-        scale, good = model.signals.move_scale, np.flatnonzero(np.isfinite(run.cost))
-        at_optimum = self.nominal.problem.expand(
-            best.v[:1], best.multipliers[:1], self.nominal.steps
-        )
-        nominal = at_optimum.normals[0, draft.accurate_rows] / scale @ response
-        total = np.zeros((len(scale), len(scale)))
-        for index in range(len(self.prices) if len(good) else 0):
-            worst, rows = run.worst[good, index], model.limit_of_row == index
-            tail = np.argsort(-worst)[: min(_TAIL, max(len(good) // 8, 1))]
-            self.spread[index] = 2 * worst[tail].std()
-            weights = blame(np, model, run.limits[good[tail]], self.spread) * rows
-            weights = np.column_stack([np.zeros(len(tail)), weights])
-            normals = loop.sensitivity(batches.take(good[tail]), weights, draft.steps)
-            normals = np.where(np.isfinite(normals), normals, 0)
-            steepness = max(
-                ((normals * scale) ** 2).sum() / len(tail),
-                1e-2 * ((nominal[rows] * scale) ** 2).sum(1).max(),
+        model, before = draft.model, self.quantiles
+        if np.isinf(before).all():
+            doomed = broken_from_start(model, run.limits).mean(0)
+            self.penalty = self.penalty._replace(excused=doomed > self.shares)
+        worst, steepness = self.worst(model, run), draft.steepness
+        self.quantiles = self.quantiles_of(worst)
+        margin = self.quantiles - np.maximum(self.quantiles_of(worst, self.tails), -1e50)
+        margin = np.maximum(margin, _THINNEST * np.sqrt(steepness) + 1e-150)
+        self.penalty = self.penalty._replace(margin=margin)
+        binding = np.maximum(self._mean_excess(model, run, self.binding), self.shares * margin)
+        if reprice:
+            ratio = (self._mean_excess(model, run, self.penalty) / binding) ** 0.7
+            closing_in = (self.quantiles > margin) & (self.quantiles < 0.6 * before)
+            self.prices = self.prices * np.clip(
+                ratio, 1 / _REPRICING, np.where(closing_in, 1, _REPRICING)
             )
-            if not steepness:
-                continue
-            spread = self.spread[index] = max(self.spread[index], 1e-5 * np.sqrt(steepness))
-            self.rigidity[index] = self.prices[index] / spread + 0.3 * best.curvature[0] / steepness
-            gaps = np.maximum(-run.limits[good][:, rows].max(0), 0) / (3 * spread)
-            near = 1 / (1 + gaps**2) / np.sqrt(rows.sum())
-            moments = normals.T @ normals / len(tail) * near.max() * np.sqrt(rows.sum())
-            total += 2 * self.rigidity[index] * (moments + (nominal[rows].T * near) @ nominal[rows])
-        return total
+        softest = (
+            _SOFTEST * self.nominal.optima.curvature[0] / np.where(steepness, steepness, np.inf)
+        )
+        self.prices = np.maximum(self.prices, softest * binding)
+        self.penalty = self.penalty._replace(stiffness=self.prices / binding)
 
-    def quantiles(self, worst: np.ndarray) -> np.ndarray:
-        """Each limit's quantile over finite `worst` (batch, limit)."""
-        return np.diag(np.quantile(worst, 1 - self.shares, axis=0, method="weibull"))
+    @property
+    def binding(self) -> Penalty:
+        """The penalty as if each limit were moved onto its quantile."""
+        return self.penalty._replace(margin=self.penalty.margin - self.quantiles)
 
-    def pricing(self, count: int) -> Pricing:
-        """For steps of `count` batches."""
-        rank, place = np.arange(count)[:, None], self.shares * count
-        at = np.maximum(1 - np.abs(rank - np.maximum(self.shares * (count + 1) - 1, 0)), 0)
-        half = np.minimum(1.35 * place, 0.1 * count)
-        first = np.maximum(np.round(place - half), 0)
-        near = (rank >= first) & (rank < first + np.maximum(np.round(2 * half), 8))
-        return Pricing(self.rigidity, self.spread, at, near / near.sum(0), np.array(1.0))
+    @property
+    def engaged(self) -> Penalty:
+        """The same for limits that are slack, and the true penalty for those that are broken."""
+        return self.penalty._replace(margin=self.penalty.margin - np.minimum(self.quantiles, 0))
 
-    def penalty(self, worst: np.ndarray) -> float:
-        """The augmented Lagrangian's addition to the cost."""
-        pressure = np.maximum(self.prices + self.rigidity * self.quantiles(worst), 0)
-        return float(((pressure**2 - self.prices**2) / (2 * self.rigidity + 1e-300)).sum())
+    def _mean_excess(self, model: Model, run: Rollout, penalty: Penalty) -> np.ndarray:
+        return np.bincount(model.limit_of_row, penalty.excess(np, model, run.limits).mean(0))
+
+    def of_quantile(self, model: Model, run: Rollout, index: int) -> Penalty:
+        """A penalty whose gradient is that of one limit's quantile."""
+        mean = self._mean_excess(model, run, self.binding)
+        chosen = (np.arange(len(mean)) == index) & (mean > 0)
+        return self.binding._replace(stiffness=chosen / (mean + 1e-300))
+
+    def springs(self, draft: Draft, survey: Survey) -> np.ndarray:
+        """The curvature (m, m) that the limits add in the inputs of a recipe, once they bind."""
+        moved = survey.run.limits - self.quantiles[draft.model.limit_of_row]
+        survey = dataclasses.replace(survey, run=survey.run._replace(limits=moved))
+        binding = dataclasses.replace(self, quantiles=np.zeros_like(self.quantiles))
+        return binding.curvature(draft, survey, np.eye(len(survey.law.H)))
+
+    def curvature(self, draft: Draft, survey: Survey, response: np.ndarray) -> np.ndarray:
+        """The penalty's Gauss–Newton curvature (m, m) in the commands.
+
+        Half comes from batches near a limit, with their own feedback and clipping. One gradient
+        serves all the moments of a batch, which get random signs. Those are too few to span a long
+        horizon, so the other half comes from the nominal batch, whose inputs move by
+        `response` · commands.
+        """
+        law, batches, run = survey.law, survey.batches, survey.run
+        model, owner = draft.model, draft.model.limit_of_row
+        margin, limits = self.penalty.margin[owner], self.penalty.counted(np, model, run.limits)
+        # A step can bring in what is near the margin, or a limit that has a price but is slack.
+        gaps = np.maximum(-self.engaged.margin[owner] - limits, 0) / margin
+        near = 1 / (1 + np.minimum(2 * gaps, 1e20) ** 2) ** 2
+        weights = near * self.penalty.stiffness[owner]
+        nominal = draft.normals @ response
+        random = np.random.default_rng(0)
+        chances = np.minimum(near.max(1) * _NORMALS / (near.max(1).sum() + 1e-300), 1)
+        rows = np.flatnonzero(random.random(len(chances)) < chances)
+        signed = random.choice([-1, 1], weights[rows].shape) * np.sqrt(weights[rows])
+        signed = np.column_stack([np.zeros(len(rows)), signed])
+        model = draft.with_room_for(run).model
+        roots = Loop.of(model, law).sensitivity(batches.take(rows), signed, draft.steps)
+        roots = np.where(np.isfinite(roots), roots, 0) / np.sqrt(chances[rows, None] * len(chances))
+        return (roots.T @ roots + (nominal.T * weights.mean(0)) @ nominal) / 2

@@ -43,13 +43,21 @@ class Draft:
         return dataclasses.replace(self, model=self.model.replace(tape=tape))
 
     @property
-    def accurate_rows(self) -> np.ndarray:
-        """For each inequality, the accurate model's at about the same time."""
+    def normals(self) -> np.ndarray:
+        """For each inequality, the gradient in the inputs of the nominal one at about that time."""
         ours, theirs = self.model, self.nominal.model
         ending, rows = len(ours.terminal_limits.names), np.arange(theirs.limit_rows)
         path = rows[ending:].reshape(ours.signals.intervals, theirs.path_points, -1)
         points = np.linspace(0, theirs.path_points - 1, ours.path_points).round().astype(int)
-        return np.append(rows[:ending], path[:, points])
+        normals = self.nominal.expansion.normals[0, np.append(rows[:ending], path[:, points])]
+        return normals / ours.signals.move_scale
+
+    @property
+    def steepness(self) -> np.ndarray:
+        """For each limit, the largest squared length of its normals in the scaled inputs."""
+        lengths = ((self.normals * self.model.signals.move_scale) ** 2).sum(1)
+        owner = self.model.limit_of_row
+        return np.array([lengths[owner == i].max() for i in range(len(self.model.limits))])
 
     def confirmed(self, law: Law, batches: Batches) -> "Draft":
         """This draft, or the first finer one that agrees with an accurate run under `law`."""

@@ -7,11 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gdsoc_jax.closed_loop.budget import Budget
-from gdsoc_jax.closed_loop.chance import Chance
+from gdsoc_jax.closed_loop.chance import Chance, broken_from_start
 from gdsoc_jax.closed_loop.draft import Draft
+from gdsoc_jax.closed_loop.metric import Survey
 from gdsoc_jax.closed_loop.pool import Pool, stream
 from gdsoc_jax.closed_loop.risk_check import with_risk_check
-from gdsoc_jax.closed_loop.simulate import Loop
+from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.closed_loop.subset import optima_in
 from gdsoc_jax.closed_loop.training import Trainer
 from gdsoc_jax.errors import GdsocError
@@ -66,10 +67,11 @@ def design_at_risk(
     recipe = quadratic_design(optima, samples_of(optima), structure, "open_loop", (), settings)
     batches = training.draw(Budget.of(nominal).batch(2048), random)
     draft = Draft.coarsest(nominal).confirmed(recipe, batches)
-    stiffness = Chance.of(nominal, np.full(len(nominal.model.limits), risk)).stiffness(
-        draft, recipe, batches, draft.run(recipe, batches), np.eye(len(recipe.H))
-    )
-    if train and method == "gdsoc":
+    chance = Chance.of(nominal, np.full(len(nominal.model.limits), risk))
+    survey = Survey.of(draft, recipe, batches)
+    chance.follow(draft, survey.run, reprice=False)
+    stiffness = chance.springs(draft, survey)
+    if only_a_start := train and method == "gdsoc":
         settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _STEPS_TO_START))
     law = quadratic_design(
         optima,
@@ -79,15 +81,27 @@ def design_at_risk(
         measurements,
         settings,
         against_open_loop=False,
+        only_a_start=only_a_start,
     )
     assert law.structure is not None
     space = space_of(process.signals, law.structure, law.measurements)
     if method != "gdsoc":
         space = space.setpoints_about(law.H)
-    hopeless = optima._read("broken").mean(0)
     if train:
+        hopeless = _hopeless(optima, draft, recipe)
         law = train_at_risk(law, nominal, space, training, unseen, risk, 0, settings.seed, hopeless)
     return with_risk_check(law, nominal, unseen, risk, settings.seed)[0]
+
+
+def _hopeless(optima: Optima, draft: Draft, recipe: Law) -> np.ndarray:
+    """By limit, the share of scenarios that no inputs keep within it, if they start within all."""
+    broken = optima._read("broken")
+    if not len(rows := np.flatnonzero(broken.any(1))):
+        return broken.mean(0)
+    table, signals = optima.scenarios.take(rows).table(optima.process), recipe.signals
+    silent = np.zeros((len(rows), signals.intervals, len(signals.names)))
+    doomed = broken_from_start(draft.model, draft.run(recipe, Batches(table, silent)).limits)
+    return broken[rows[~doomed.any(1)]].sum(0) / len(broken)
 
 
 def train_at_risk(
@@ -158,15 +172,15 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
     while len(tried) < (6 if trainer.budget.share == 1 else 3):
         trainer.law = dataclasses.replace(start, H=start.H + basis.expand(z))
         worst = _worst(trainer, count, seed)
-        quantiles = chance.quantiles(worst)
-        binding = (quantiles > 0) | (chance.prices > 0.5 * chance.rigidity * np.abs(quantiles))
+        quantiles, margin = chance.quantiles_of(worst), chance.penalty.margin
+        binding = quantiles > -margin
         shares = (worst > 0).mean(0)
         misses = (shares / chance.shares - 1)[binding]
         tried.append((float(np.maximum(misses, -misses / 10).max(initial=0)), trainer.law, shares))
         # Far from the aim, the limit cannot be met, and a step would only add loss.
-        if tried[-1][0] < 0.015 or (quantiles > 3 * chance.spread).any():
+        if tried[-1][0] < 0.015 or (quantiles > 3 * margin).any():
             break
-        wanted = -(quantiles + 0.01 * chance.spread) / lengths
+        wanted = -(quantiles + 0.01 * margin) / lengths
         z = (
             z
             + np.linalg.lstsq((slopes / lengths[:, None])[binding], wanted[binding], rcond=1e-3)[0]
@@ -177,12 +191,13 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
 
 def _worst(trainer: Trainer, count: int, seed: int) -> np.ndarray:
     """Each batch's worst limits: on the draft, and accurately where that might move a quantile."""
-    assert trainer.chance is not None
-    nominal, parts = trainer.nominal, []
-    loop, depth = Loop.of(nominal.model, trainer.law), np.minimum(2 * trainer.chance.shares, 1)
+    chance = trainer.chance
+    assert chance is not None
+    nominal, draft, parts = trainer.nominal, trainer.draft, []
+    loop, depth = Loop.of(nominal.model, trainer.law), np.minimum(2 * chance.shares, 1)
     for batches in trainer.pool.sweep(count, seed):
-        worst = np.nan_to_num(trainer.draft.run(trainer.law, batches).worst, nan=1e100)
-        near = (worst >= np.diag(np.quantile(worst, 1 - depth, axis=0))).any(1)
-        worst[near] = loop.run(batches.take(near), 2 * nominal.steps).worst
+        worst = np.nan_to_num(chance.worst(draft.model, draft.run(trainer.law, batches)), nan=1e100)
+        near = (worst >= chance.quantiles_of(worst, depth)).any(1)
+        worst[near] = chance.worst(nominal.model, loop.run(batches.take(near), 2 * nominal.steps))
         parts.append(np.nan_to_num(worst, nan=1e100))
     return np.concatenate(parts)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from gdsoc_jax.closed_loop.draft import Draft
+from gdsoc_jax.closed_loop.metric import Survey
 from gdsoc_jax.closed_loop.simulate import Batches
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.space import Space
@@ -42,7 +43,7 @@ class Starts:
     """The H of the recipe with those moves past their bounds."""
     basis: Basis
     moments: np.ndarray
-    run: Rollout
+    survey: Survey
     """The recipe's."""
 
     @classmethod
@@ -54,13 +55,13 @@ class Starts:
         sides, count = 1.0 * (v >= upper) - (v <= lower), len(signals.measurements)
         noise = np.tile(law.process.deviations[count:], signals.intervals)
         past = as_recipe(law, recipe.H[:, 0] + _PAST * sides * noise).H
-        run = draft.run(recipe, batches)
-        seen = (run.measurements + batches.noise[:, :, :count])[np.isfinite(run.cost)]
+        survey = Survey.of(draft, recipe, batches)
+        seen = survey.run.measurements + survey.batches.noise[:, :, :count]
         seen = np.concatenate([nominal.measurements[None], seen])
         stacked = signals.stack(seen, np.tile(law.nominal_inputs, (len(seen), 1, 1)))
         moments = stacked.T @ stacked / len(stacked)
         basis = whiten(space, np.diag(signals.move_scale**-2.0), moments)
-        return cls(recipe, sides, past, basis, moments, run)
+        return cls(recipe, sides, past, basis, moments, survey)
 
     def around(self, law: Law) -> list[Law]:
         """The law itself first, and then the others. A neural term is dropped from those."""

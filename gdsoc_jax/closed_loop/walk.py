@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from gdsoc_jax.closed_loop.chance import Pricing, blame
+from gdsoc_jax.closed_loop.chance import Penalty
 from gdsoc_jax.closed_loop.neural import Neural
 from gdsoc_jax.closed_loop.simulate import closed_loop, sensitivity
 from gdsoc_jax.laws.policy import Network, Policy, command, gains_of
@@ -24,8 +24,10 @@ from gdsoc_jax.runtime.chunks import map_rows
 
 WALKERS = 2
 STRETCH = 10
-# Batches that give the cost's gradient, at the least, beside those in the limits' tails.
-_FOR_COST = 32
+# With limits, a step takes gradients of this many of its batches, chosen by their penalty.
+GRADIENTS = 64
+# The weight of a batch with no penalty in that choice, where the mean penalty adds one.
+_FOR_COST = 0.4
 
 Point = Float[AnyArray, " coordinate"]
 
@@ -53,31 +55,37 @@ class Course(NamedTuple):
     bounds: Float[AnyArray, "2 input"]
     mesh: Mesh
     deviations: Float[AnyArray, " signal"]
-    pricing: Pricing | None
+    penalty: Penalty | None
+    on_cost: Float[AnyArray, ""]
+    """The cost's weight beside the penalty."""
     weights: Point
     """They bring the gradient to unit size."""
     rates: Point
     """The step for such a gradient."""
+
+    def of(self, penalty: Penalty) -> "Course":
+        """For the gradient of this penalty alone."""
+        return self._replace(penalty=penalty, on_cost=np.array(0.0))
 
 
 class Walker(NamedTuple):
     point: Point
     memory: list[AnyArray]
     """The optimizer's."""
-    prices: Float[AnyArray, " limit"]
 
 
 class Trail(NamedTuple):
     """What each step found."""
 
     points: Float[AnyArray, "step coordinate"]
-    gradients: Float[AnyArray, "step coordinate"]
+    gradients: Float[AnyArray, "step move signal"]
+    """In H."""
     failures: Int[AnyArray, " step"]
     """Batches that went NaN and gave no gradient."""
 
 
-def at_rest(coordinates: Coordinates, point: Point, prices: np.ndarray) -> Walker:
-    return Walker(point, kernels.call(_no_memory, coordinates.linear, point), prices)
+def at_rest(coordinates: Coordinates, point: Point) -> Walker:
+    return Walker(point, kernels.call(_no_memory, coordinates.linear, point))
 
 
 def walk(
@@ -128,84 +136,94 @@ def _walk(model: Model, shared: Any, rows: Any) -> tuple[Walker, Trail]:
 
     def step(index: Array, carry: tuple[Walker, Trail]) -> tuple[Walker, Trail]:
         walker, trail = carry
-        key = jax.random.fold_in(jax.random.key(seed), index)
+        key, choice = jax.random.split(jax.random.fold_in(jax.random.key(seed), index))
         draws = jax.random.normal(key, (*shape, len(course.deviations)), jnp.float32)
         table = jnp.broadcast_to(tables[index], (*shape, tables.shape[-1]))
-        gradient, prices, failures = _gradient(
-            model, course, walker, paces[index], table, draws * course.deviations
-        )
+        noise = draws * course.deviations
+        (H, network), pull = jax.vjp(course.coordinates.at, walker.point)
+        in_law, failures = _gradient(model, course, H, network, table, noise, choice)
         parts, memory = optimizer.update(
-            _parts(linear, gradient * course.weights),
+            _parts(linear, pull(in_law)[0] * course.weights),
             jax.tree.unflatten(memory_tree, walker.memory),
         )
         direction = jnp.concatenate([parts["linear"], parts["neural"]])
         point = walker.point - paces[index] * course.rates * direction
-        found = Trail(point, gradient, failures)
+        found = Trail(point, in_law[0], failures)
         trail = jax.tree.map(lambda old, new: old.at[index].set(new), trail, found)
-        return Walker(point, jax.tree.leaves(memory), prices), trail
+        return Walker(point, jax.tree.leaves(memory)), trail
 
-    blank = jnp.zeros((STRETCH, len(first.point)))
-    last = jax.lax.fori_loop(0, count, step, (first, Trail(blank, blank, jnp.zeros(STRETCH, int))))
+    shapes = (first.point.shape, course.coordinates.H.shape)
+    blank = Trail(*(jnp.zeros((STRETCH, *shape)) for shape in shapes), jnp.zeros(STRETCH, int))
+    last = jax.lax.fori_loop(0, count, step, (first, blank))
     return jax.tree.map(lambda a: a[None], last)
 
 
 def _gradient(
-    model: Model, course: Course, walker: Walker, pace: Array, table: Array, noise: Array
-) -> tuple[Point, Array, Array]:
-    """The Lagrangian's gradient on these batches, the next prices, and the batches that failed."""
+    model: Model,
+    course: Course,
+    H: Array,
+    network: Network | None,
+    table: Array,
+    noise: Array,
+    key: Array,
+) -> tuple[tuple[Array, Network | None], Array]:
+    """The gradient of the mean cost and penalty on these batches, and the number that failed."""
+    policy, pull = jax.vjp(
+        lambda H, network: Policy(gains_of(model.signals, H), network), H, network
+    )
+    plant, count, penalty = (model, policy, course.bounds, course.mesh), len(table), course.penalty
+    weights, failures = jnp.full((count, 1), course.on_cost / count), jnp.array(0)
+    if penalty:
+        # Values are cheap, and show which batches are worth a gradient.
+        limits, sound = _limits(plant, table, noise)
+        sizes = jnp.sqrt(jnp.where(sound, penalty.of_batches(jnp, model, limits), 0))
+        rows, shares = _priority_sample(sizes / (sizes.mean() + 1e-300) + _FOR_COST, key)
+        pressure = penalty.excess(jnp, model, limits[rows]) * penalty.stiffness[model.limit_of_row]
+        weights = jnp.column_stack([weights[rows], pressure / count]) * shares[:, None]
+        table, noise = table[rows], noise[rows]
+        failures = (~sound).sum() - (~sound[rows]).sum()
 
-    def policy_at(point: Point) -> Policy:
-        H, network = course.coordinates.at(point)
-        return Policy(gains_of(model.signals, H), network)
-
-    policy, pull = jax.vjp(policy_at, walker.point)
-    plant, count, pricing = (model, policy, course.bounds, course.mesh), len(table), course.pricing
-    width = min(lane_width(model, 1, many=True), count)
-    prices, chunks = jnp.asarray(walker.prices), jnp.array(count // width)
-    if pricing:
-        # Values are cheap and place the quantiles; gradients are taken only where they count.
-        cost, limits, worst = _values(plant, table, noise)
-        pressure, prices = pricing.pressure(prices, worst, pace)
-        in_tail, failures = (pressure > 0).any(1), jnp.isnan(cost).sum()
-        chunks = jnp.minimum(-(-(in_tail.sum() + _FOR_COST) // width), chunks)
-        for_cost = jnp.arange(count) < jnp.maximum(chunks * width - in_tail.sum(), _FOR_COST)
-        order = jnp.nonzero(in_tail | for_cost, size=count, fill_value=-1)[0]
-        on_cost = pricing.on_cost * for_cost / for_cost.sum()
-        chunks = jnp.minimum(chunks, -(-(order >= 0).sum() // width))
-    else:
-        order, on_cost, failures = jnp.arange(count), jnp.full(count, 1 / count), jnp.array(0)
-
-    def add_chunk(index: Array, carry: tuple[Policy, Array]) -> tuple[Policy, Array]:
-        rows = jax.lax.dynamic_slice_in_dim(order, index * width, width)
-        weights, counted = on_cost[rows, None], rows >= 0
-        if pricing:
-            on_limits = blame(jnp, model, limits[rows], pricing.spread)
-            weights = jnp.column_stack([weights, on_limits * pressure[rows][:, model.limit_of_row]])
-            counted &= jnp.isfinite(cost[rows])
-        slopes, run = sensitivity(*plant, table[rows], noise[rows], weights)
-        good = counted & jnp.isfinite(run.cost) & jnp.isfinite(slopes).all((1, 2))
-        measured = lanes_first(run.measurements) + noise[rows, :, : run.measurements.shape[1]]
+    def add_chunk(carry: tuple[Policy, Array], chunk: Any) -> tuple[tuple[Policy, Array], None]:
+        table, noise, weights = chunk
+        slopes, run = sensitivity(*plant, table, noise, weights)
+        good = jnp.isfinite(run.cost) & jnp.isfinite(slopes).all((1, 2))
+        measured = lanes_first(run.measurements) + noise[:, :, : run.measurements.shape[1]]
         slopes, measured = (jnp.where(good[:, None, None], a, 0) for a in (slopes, measured))
         total = jax.tree.map(jnp.add, carry[0], _in_policy(policy, measured, slopes))
-        return total, carry[1] + (counted & ~good).sum()
+        return (total, carry[1] + (~good).sum()), None
 
-    nothing = jax.tree.map(jnp.zeros_like, policy)
-    total, failures = jax.lax.fori_loop(0, chunks, add_chunk, (nothing, failures))
-    return pull(total)[0], prices, failures
+    chunks = _in_chunks((table, noise, weights), lane_width(model, 1, many=True))
+    first = (jax.tree.map(jnp.zeros_like, policy), failures)
+    (total, failures), _ = jax.lax.scan(add_chunk, first, chunks)
+    return pull(total), failures
 
 
-def _values(
+def _priority_sample(sizes: Array, key: Array) -> tuple[Array, Array]:
+    """`GRADIENTS` rows, likelier as they are larger, and weights that make their sum unbiased.
+
+    After Duffield, Lund and Thorup (2007).
+    """
+    priorities, rows = jax.lax.top_k(
+        sizes / (1 - jax.random.uniform(key, sizes.shape)), GRADIENTS + 1
+    )
+    return rows[:-1], jnp.maximum(priorities[-1] / sizes[rows[:-1]], 1)
+
+
+def _limits(
     plant: tuple[Model, Policy, AnyArray, Mesh], table: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """Each batch's cost, its limits at the check points, and their worst: NaN if it failed."""
-    width = min(lane_width(plant[0], 0, many=True), len(table))
+) -> tuple[Array, Array]:
+    """Each batch's limits at the check points, and whether it is free of NaN."""
 
-    def chunk(rows: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+    def chunk(rows: tuple[Array, Array]) -> tuple[Array, Array]:
         run = closed_loop(*plant, *rows)
-        return lanes_first((run.cost, run.limits, run.worst + 0 * run.cost))
+        return lanes_first((run.limits, jnp.isfinite(run.cost)))
 
-    chunks = tuple(each.reshape(-1, width, *each.shape[1:]) for each in (table, noise))
-    return jax.tree.map(lambda a: a.reshape(len(table), *a.shape[2:]), jax.lax.map(chunk, chunks))
+    found = jax.lax.map(chunk, _in_chunks((table, noise), lane_width(plant[0], 0, many=True)))
+    return jax.tree.map(lambda a: a.reshape(len(table), *a.shape[2:]), found)
+
+
+def _in_chunks(arrays: tuple[Array, ...], width: int) -> tuple[Array, ...]:
+    return tuple(each.reshape(-1, min(width, len(each)), *each.shape[1:]) for each in arrays)
 
 
 def _in_policy(policy: Policy, measured: Array, slopes: Array) -> Policy:

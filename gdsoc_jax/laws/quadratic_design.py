@@ -30,8 +30,12 @@ def quadratic_design(
     measurements: Sequence[str],
     settings: Settings,
     against_open_loop: bool = True,
+    only_a_start: bool = False,
 ) -> Law:
-    """The law, with its doubts in `.warnings` but not yet issued."""
+    """The law, with its doubts in `.warnings` but not yet issued.
+
+    A law that is `only_a_start` for training need not have converged.
+    """
     if not samples.count:
         raise SolveError(
             f"None of the {len(optima)} scenarios has an optimum to design on. "
@@ -42,6 +46,7 @@ def quadratic_design(
         fit = Fit(samples.open_loop, [], True, True)
     else:
         fit = _fit(optima, samples.firm or samples, structure, method, measurements, settings)
+    fit = fit._replace(converged=fit.converged or only_a_start)
     predicted = mean_loss(fit.H, samples)
     if not np.isfinite(predicted.total):
         raise SolveError(

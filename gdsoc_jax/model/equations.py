@@ -97,6 +97,12 @@ class Model:
         )
 
     @property
+    def on_states_alone(self) -> np.ndarray:
+        """For each path limit, whether it takes no input."""
+        inputs = slice(1 + len(self.states), 1 + len(self.states) + len(self.signals.inputs))
+        return ~np.array(self.path_limits.depends_on(inputs), dtype=bool) & (self.kind != "steady")
+
+    @property
     def integrated(self) -> int:
         """The states, and the running cost if there is one."""
         return len(self.states) + (self.running is not None)

@@ -79,7 +79,7 @@ def _on_a_kink(nominal: Nominal) -> bool:
     v = np.clip(best.v[0] + [nudge, -nudge], lower, upper)
     prices = np.repeat(best.multipliers[:1], 2, 0)
     at = nominal.problem.take([0, 0]).expand(v, prices, 2 * nominal.steps)
-    slopes = at.gradient + (prices[:, None] @ at.normals)[:, 0]
+    slopes = at.lagrangian_slope(prices)
     expected = packing_of(signals).scaled(at.hessian).mean(0) @ (v[0] - v[1])
     mismatch = np.linalg.norm(slopes[0] - slopes[1] - expected)
     return bool(mismatch > _MISMATCH * (np.linalg.norm(expected) + _NUDGE * best.curvature[0]))

@@ -147,7 +147,7 @@ def _derivatives_settled(problem: Problem, best: Found, steps: int) -> bool:
     signals, packing = problem.model.signals, packing_of(problem.model.signals)
     both = [problem.expand(best.v, best.multipliers, n) for n in (steps, 2 * steps)]
     # A mesh so coarse that the inputs have no effect finds an idle batch, whose values are exact.
-    coarse, fine = (at.gradient[0] + best.multipliers[0] @ at.normals[0] for at in both)
+    coarse, fine = (at.lagrangian_slope(best.multipliers)[0] for at in both)
     if not np.abs(coarse - fine).max() <= 10 * DERIVATIVE_TOLERANCE * best.curvature[0]:
         return False
     coarse, fine = (packing.scaled(at.hessian[0]) for at in both)

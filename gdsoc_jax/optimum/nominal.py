@@ -21,7 +21,7 @@ from gdsoc_jax.optimum.direction import prepare_subproblem
 from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.packing import in_user_units, packing_of
 from gdsoc_jax.optimum.predictor import Branch, fit_branch, from_nominal
-from gdsoc_jax.optimum.problem import Problem, joined, take
+from gdsoc_jax.optimum.problem import Expansion, Problem, joined, take
 from gdsoc_jax.optimum.solve import Found, solve
 from gdsoc_jax.optimum.starts import candidates, hops
 from gdsoc_jax.optimum.status import LABELS, Outcome
@@ -68,6 +68,11 @@ class Nominal:
     @property
     def gain(self) -> np.ndarray:
         return self.optima.gain[0, packing_of(self.model.signals).gain]
+
+    @functools.cached_property
+    def expansion(self) -> Expansion:
+        """The derivatives at the best optimum."""
+        return self.problem.expand(self.optima.v[:1], self.optima.multipliers[:1], self.steps)
 
     def on(self, table: np.ndarray) -> Problem:
         return self.problem.on(table)

@@ -45,6 +45,10 @@ class Expansion(NamedTuple):
     attempts: Any
     """The steps that an adaptive mesh tried in each interval."""
 
+    def lagrangian_slope(self, multipliers: np.ndarray) -> np.ndarray:
+        """The gradient of cost + multipliers · limits, (scenario, move)."""
+        return self.gradient + np.einsum("sr,srm->sm", multipliers, self.normals)
+
 
 class Course(NamedTuple):
     """What an adaptive run leaves for the derivatives there. One that failed has NaN states."""

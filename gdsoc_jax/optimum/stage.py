@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from gdsoc_jax.model.equations import EDGE, Mesh, Model
@@ -142,12 +141,11 @@ def opening_limits(model: Model, order: int, k: Array, z: Lanes, p: Lanes) -> Je
 
     One on states alone is −∞ there, since it was checked as the previous interval ended.
     """
-    jets, size = jets_of(model, order), carried(model)
+    jets = jets_of(model, order)
     t = time_of(model, k) + EDGE * time_of(model, 1) / model.checks
     limits = jets.push(_on_scaled(model, model.path_limits, t), list(jets.seed(z)), p)
-    repeated = ~np.array(model.path_limits.depends_on(slice(1 + size, 1 + jets.size)), dtype=bool)
     never = jnp.zeros_like(limits).at[:, 0].set(-jnp.inf)
-    return jnp.where(repeated[:, None, None] & (k > 0), never, limits)
+    return jnp.where(model.on_states_alone[:, None, None] & (k > 0), never, limits)
 
 
 def time_of(model: Model, k: Any) -> Any:

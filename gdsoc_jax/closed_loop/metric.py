@@ -1,0 +1,99 @@
+"""A survey of batches under a law, and how the cost curves in that law's commands."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from gdsoc_jax.closed_loop.draft import Draft
+from gdsoc_jax.closed_loop.simulate import Batches
+from gdsoc_jax.laws.law import Law
+from gdsoc_jax.laws.policy import open_columns
+from gdsoc_jax.laws.samples import nominal_curvature
+from gdsoc_jax.laws.space import Space
+from gdsoc_jax.laws.whitening import Basis, whiten
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.problem import take
+from gdsoc_jax.optimum.rollout import Rollout
+
+# A move counts as free in at least this share of batches, so that its steps stay bounded.
+_LEAST_FREE = 0.1
+_MOST_DAMPINGS = 6
+_NORMAL_PEAK = 1 / np.sqrt(2 * np.pi)
+
+
+@dataclasses.dataclass(frozen=True)
+class Survey:
+    """Batches under a law, none of which failed."""
+
+    law: Law
+    batches: Batches
+    run: Rollout
+
+    @classmethod
+    def of(cls, draft: Draft, law: Law, batches: Batches) -> "Survey":
+        run = draft.run(law, batches)
+        good = np.isfinite(run.cost)
+        return cls(law, batches.take(good), take(run, good))
+
+    @functools.cached_property
+    def signal(self) -> np.ndarray:
+        """Each batch's ξ̄, with the linear part's commands in it."""
+        signals, count = self.law.signals, len(self.batches)
+        measured = self.run.measurements + self.batches.noise[:, :, : len(signals.measurements)]
+        seen = np.column_stack([np.ones(count), measured.reshape(count, -1)])
+        signal = np.empty((count, signals.shape[1]))
+        signal[:, open_columns(signals)] = seen
+        signal[:, signals.input_columns] = seen @ self.law.gains.reshape(signals.shape[0], -1).T
+        return signal
+
+    def curvature(self, nominal: Nominal, deviations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How the inputs answer a change of the commands, and the cost's curvature in those.
+
+        Feedback changes what a change of the law does, so the metric is J_cc, not J_ūū. A move acts
+        only in the batches in which it is free of its bounds.
+        """
+        signals, free = self.law.signals, ~self.run.notes.reshape(len(self.batches), -1)
+        pairs, unit = free.T.astype(float) @ free / len(free), np.eye(free.shape[1])
+        share = np.diag(pairs).copy()
+        np.fill_diagonal(pairs, np.maximum(share, _LEAST_FREE))
+        loop = (self.law.H @ nominal.gain + unit) * share - unit
+        response = solve_triangular(loop, unit, lower=True)
+        # At a bound the cost has a corner, which the spread of the commands rounds into a curve.
+        noise = np.tile(deviations[len(signals.measurements) :], signals.intervals)
+        spread = np.hypot(self.signal[:, signals.input_columns].std(0), noise)
+        density = _NORMAL_PEAK * 4 * share * (1 - share) / (spread + 1e-6 * signals.move_scale)
+        slopes = nominal.expansion.lagrangian_slope(nominal.optima.multipliers[:1])[0]
+        corner = np.diag(np.abs(slopes) / signals.move_scale * density)
+        return response, response.T @ (nominal_curvature(nominal, pairs) + corner) @ response
+
+
+@dataclasses.dataclass
+class Metric:
+    """A change ΔH costs about ½ tr(ΔHᵀ J ΔH C)."""
+
+    curvature: np.ndarray
+    """J."""
+    moments: np.ndarray
+    """C."""
+    scale: np.ndarray
+    """Of each move."""
+
+    def damped(self, space: Space, gradient: np.ndarray, reach: float) -> Basis:
+        """A basis in which the Newton step moves no command by more than about `reach`.
+
+        Where the cost is flat, that step would go far past what the curvature can vouch for.
+        So J is damped as by Levenberg, which leaves its stiff directions alone.
+        """
+        scale, damping = self.scale[:, None], 0.0
+        for _ in range(_MOST_DAMPINGS):
+            curvature = self.curvature + np.diag(damping / self.scale**2)
+            basis = whiten(space, curvature, self.moments)
+            step = basis.expand(slope := basis.pull(gradient)) / scale
+            changes = np.maximum(((step @ self.moments) * step).sum(1), 0)
+            if not (excess := np.sqrt(changes.max()) / reach) > 1.3:
+                break
+            # The step's own mean curvature, which the damping must outweigh.
+            damping += (excess - 1) * (slope @ slope) / changes.sum()
+        return basis
