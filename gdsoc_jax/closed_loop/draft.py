@@ -7,7 +7,7 @@ import numpy as np
 from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.errors import SolveError
 from gdsoc_jax.laws.law import Law
-from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.rollout import Rollout, tape_capacity
 
@@ -19,7 +19,8 @@ _COST_ERROR, _LIMIT_ERROR = 0.01, 0.15
 # The share of batches that may go NaN on the draft alone.
 _LOST = 0.02
 _CONFIRMED = 64
-_SHORTEST_TAPE = 48
+# The tape's least length, its room beyond the steps seen, and how far values may go past it.
+_SHORTEST_TAPE, _SPARE, _OVERRUN = 48, 1.3, 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,13 +34,22 @@ class Draft:
         model = nominal.model
         return cls(nominal, model.replace(checks=min(model.checks, _CHECKS), slack=_SLACK), 1)
 
+    @property
+    def mesh(self) -> Mesh:
+        """For gradients: it gives up on a batch that overruns the tape."""
+        return self.model.mesh(self.steps, self.model.tape or MOST_ATTEMPTS)
+
     def run(self, law: Law, batches: Batches) -> Rollout:
-        return Loop.of(self.model.replace(tape=0), law).run(batches, self.steps)
+        """Values. A batch that far overruns the tape goes NaN, as it would hold up the others."""
+        most = _OVERRUN * self.model.tape or MOST_ATTEMPTS
+        return Loop.of(self.model.replace(tape=0), law).run(batches, self.steps, most)
 
     def with_room_for(self, run: Rollout) -> "Draft":
-        """With a tape that holds twice this run's adaptive steps, as gradients need."""
-        most = 2 * run.attempts[np.isfinite(run.cost)].max(initial=0)
-        tape = max(tape_capacity(most, _SHORTEST_TAPE) * self.model.adaptive, self.model.tape)
+        """With a tape that holds the adaptive steps of nearly all such batches."""
+        if not self.model.adaptive:
+            return self
+        most = _SPARE * np.quantile(run.attempts.max(1), 1 - _LOST)
+        tape = max(tape_capacity(most, _SHORTEST_TAPE), self.model.tape)
         return dataclasses.replace(self, model=self.model.replace(tape=tape))
 
     @property

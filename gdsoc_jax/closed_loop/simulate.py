@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.policy import Policy, command
-from gdsoc_jax.model.equations import Mesh, Model
+from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
 from gdsoc_jax.optimum import stage
 from gdsoc_jax.optimum.rollout import (
     Rollout,
@@ -64,9 +64,9 @@ class Loop:
         bounds = np.clip([ours.lower, ours.upper], plant.lower, plant.upper)
         return cls(model, policy, bounds)
 
-    def run(self, batches: Batches, steps: int) -> Rollout:
+    def run(self, batches: Batches, steps: int, attempts: int = MOST_ATTEMPTS) -> Rollout:
         shared, rows = (
-            (self.policy, self.bounds, self.model.mesh(steps)),
+            (self.policy, self.bounds, self.model.mesh(steps, attempts)),
             (per_interval(self.model, batches.table), batches.noise),
         )
         return map_rows(_run, self.model, shared, rows, lane_width(self.model, 0, many=True))
@@ -99,8 +99,8 @@ def _run(model: Model, shared: Any, rows: Any) -> Rollout:
 
 
 def _sensitivity(model: Model, shared: Any, rows: Any) -> Array:
-    slopes, _ = sensitivity(model, *shared, *rows)
-    return slopes.reshape(len(slopes), -1)
+    slopes, run = sensitivity(model, *shared, *rows)
+    return jnp.where(lanes_first(run.notes), 0, slopes).reshape(len(slopes), -1)
 
 
 def sensitivity(
@@ -112,20 +112,31 @@ def sensitivity(
     noise: Array,
     weights: Array,
 ) -> tuple[Float[Array, "batch interval input"], Rollout]:
-    """The gradient of weights · (cost, limits) in each batch's commands, with feedback acting."""
+    """The gradient of weights · (cost, limits) in each batch's inputs, with feedback acting.
 
-    def total(noise: Array) -> tuple[Array, Rollout]:
-        run = closed_loop(model, policy, bounds, mesh, table, noise)
+    For a move that is not clipped, that is also the gradient in its command.
+    """
+
+    def total(nudge: Array) -> tuple[Array, Rollout]:
+        run = closed_loop(model, policy, bounds, mesh, table, noise, lanes_last(nudge))
         return (weights * jnp.concatenate([run.cost[None], run.limits]).T).sum(), run
 
-    in_noise, run = jax.grad(total, has_aux=True)(noise)
-    return -in_noise[:, :, len(model.signals.measurements) :], run
+    return jax.grad(total, has_aux=True)(jnp.zeros((*noise.shape[:2], len(model.signals.inputs))))
 
 
 def closed_loop(
-    model: Model, policy: Any, bounds: AnyArray, mesh: Mesh, table: Array, noise: Array
+    model: Model,
+    policy: Any,
+    bounds: AnyArray,
+    mesh: Mesh,
+    table: Array,
+    noise: Array,
+    nudge: Float[Array, "interval input batch"] | None = None,
 ) -> Rollout:
-    """One chunk, in compiled code. `table` and `noise` have the batch first."""
+    """One chunk, in compiled code. `table` and `noise` have the batch first.
+
+    `nudge` is added to the inputs after they are clipped.
+    """
     noise, count = lanes_last(noise), len(model.signals.measurements)
     scale = np.array(model.signals.scale)[:, None]
     lower, upper = bounds[:, :, None] / scale
@@ -141,7 +152,10 @@ def closed_loop(
             measured = stage.observe(model, 0, k, z, p)[:, 0] + noise[k, :count]
             seen = jax.lax.dynamic_update_slice_in_dim(seen, measured, 1 + k * count, 0)
             wanted = (command(jnp, policy, k, seen) - noise[k, count:]) / scale
-        return seen, jnp.clip(wanted, lower, upper), (wanted < lower) | (wanted > upper)
+        inputs = jnp.clip(wanted, lower, upper)
+        if nudge is not None:
+            inputs += nudge[k] / scale
+        return seen, inputs, (wanted < lower) | (wanted > upper)
 
     nothing_yet = jnp.zeros((1 + count * len(noise), noise.shape[-1])).at[0].set(1)
     return rollout(model, decide, nothing_yet, lanes_last(table), mesh)

@@ -15,13 +15,11 @@ from gdsoc_jax.closed_loop.simulate import Batches
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.space import Space
 from gdsoc_jax.laws.whitening import Basis, whiten
-from gdsoc_jax.optimum.rollout import Rollout
 
 # Shares of the given law's feedback that are tried.
 _SHRUNK = (0.5, 0.15)
 # A command this many deviations of the input's noise past a bound keeps that noise off the plant.
 _PAST = 2.0
-_ALWAYS = 0.98
 
 
 def as_recipe(law: Law, inputs: np.ndarray | None = None) -> Law:
@@ -71,16 +69,6 @@ class Starts:
             held = self._allowed(np.where(pinned[:, None], self.past, law.H))
             matrices += [past + share * (held - past) for share in (0, *_SHRUNK, 1)]
         return [law, *(dataclasses.replace(law, H=H, network=None) for H in matrices)]
-
-    def released(self, law: Law, run: Rollout) -> Law | None:
-        """The law with the recipe back in each move that only the law always clips."""
-        moves = len(self.sides)
-        stuck = run.notes.reshape(-1, moves).mean(0) > _ALWAYS
-        middle = np.mean(law.signals.scaled_bounds, axis=0)
-        stuck &= np.sign(np.median(run.inputs.reshape(-1, moves), axis=0) - middle) != self.sides
-        if not stuck.any():
-            return None
-        return dataclasses.replace(law, H=self._allowed(np.where(stuck[:, None], self.past, law.H)))
 
     def _allowed(self, H: np.ndarray) -> np.ndarray:
         """The law of the space whose commands are nearest to those of H."""

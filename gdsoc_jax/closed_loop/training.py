@@ -46,9 +46,10 @@ _NEAR = 16
 _OUTER_RATE = 0.5
 _INNER_RATE = 0.03
 _COMPARED, _FEW = 1024, 64
-_RIDGE = 0.0
 # A Newton step may change a command by this share of its input's range, as a root mean square.
 _REACH = 0.1
+# For `Course.leak`. It needs a setpoint for each move: a shared one may be right to clip some.
+_LEAK = 0.3
 
 
 @dataclasses.dataclass
@@ -99,9 +100,6 @@ class Trainer:
             learnt = False
             for shares in schedule.reshape(rounds, count):
                 basis = self.survey(reprice=learnt)
-                if released := starts.released(self.law, self._survey.run):
-                    self.law = best_of([self.law, released], merits)
-                    basis = self.survey() if self.law is released else basis
                 before = (self.law, self._weights)
                 self._round(basis, caution, shares * warming)
                 if learnt := not self._clearly_worse():
@@ -148,6 +146,11 @@ class Trainer:
         return np.array([basis.pull(each) for each in slopes])
 
     @property
+    def _setpoints(self) -> int:
+        """How many of the first coordinates move setpoints alone."""
+        return self.space.setpoints_about(self.law.H).size
+
+    @property
     def _batch(self) -> int:
         """The batches of one walker's step."""
         if not self.chance:
@@ -161,10 +164,11 @@ class Trainer:
         course = Course(
             coordinates,
             Loop.of(model, self.law).bounds,
-            model.mesh(self.draft.steps),
+            self.draft.mesh,
             self.pool.process.deviations,
             self.chance.penalty if self.chance else None,
             np.array(1.0),
+            np.array(_LEAK if self._setpoints == len(self.law.H) else 0.0),
             np.zeros_like(point),
             np.zeros_like(point),
         )
@@ -196,8 +200,7 @@ class Trainer:
             room = _JITTER * penalty.of_batches(np, self.draft.model, limits).mean()
             gradients = self._probe(course.of(penalty), walker, 2)
             noise = np.var([course.coordinates.basis.pull(g) for g in gradients], axis=0, ddof=1)
-            setpoints = self.space.setpoints_about(self.law.H).size
-            for part in (slice(setpoints), slice(setpoints, None)):
+            for part in (slice(self._setpoints), slice(self._setpoints, None)):
                 shares[part] = min(_RATE, (2 * room + 1e-300) / (noise[part].sum() + 1e-300))
         return shares
 
@@ -238,9 +241,6 @@ class Trainer:
         if self.hidden and self._neural is None:
             self._add_neural_term(curvature)
         moments = survey.signal.T @ survey.signal / len(survey.signal)
-        moments += _RIDGE * np.diag(
-            np.append(0, np.tile(self.pool.process.deviations**2, signals.intervals))
-        )
         self._metric = Metric(curvature, moments, signals.move_scale)
         return whiten(self.space, curvature, moments)
 

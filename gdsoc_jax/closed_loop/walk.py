@@ -4,6 +4,7 @@ XLA keeps work this small on one core, so two walkers each take a stretch of ste
 batches, and then meet at their mean. Only that crosses to the host.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,8 @@ STRETCH = 10
 GRADIENTS = 64
 # The weight of a batch with no penalty in that choice, where the mean penalty adds one.
 _FOR_COST = 0.4
+# A move is stuck when it is clipped in this share of a step's batches.
+_STUCK = 0.95
 
 Point = Float[AnyArray, " coordinate"]
 
@@ -58,6 +61,8 @@ class Course(NamedTuple):
     penalty: Penalty | None
     on_cost: Float[AnyArray, ""]
     """The cost's weight beside the penalty."""
+    leak: Float[AnyArray, ""]
+    """The share of its input's gradient that a stuck move gets, if that leads off the bound."""
     weights: Point
     """They bring the gradient to unit size."""
     rates: Point
@@ -65,7 +70,7 @@ class Course(NamedTuple):
 
     def of(self, penalty: Penalty) -> "Course":
         """For the gradient of this penalty alone."""
-        return self._replace(penalty=penalty, on_cost=np.array(0.0))
+        return self._replace(penalty=penalty, on_cost=np.array(0.0), leak=np.array(0.0))
 
 
 class Walker(NamedTuple):
@@ -152,8 +157,11 @@ def _walk(model: Model, shared: Any, rows: Any) -> tuple[Walker, Trail]:
         trail = jax.tree.map(lambda old, new: old.at[index].set(new), trail, found)
         return Walker(point, jax.tree.leaves(memory)), trail
 
-    shapes = (first.point.shape, course.coordinates.H.shape)
-    blank = Trail(*(jnp.zeros((STRETCH, *shape)) for shape in shapes), jnp.zeros(STRETCH, int))
+    blank = Trail(
+        jnp.zeros((STRETCH, *first.point.shape)),
+        jnp.zeros((STRETCH, *course.coordinates.H.shape)),
+        jnp.zeros(STRETCH, int),
+    )
     last = jax.lax.fori_loop(0, count, step, (first, blank))
     return jax.tree.map(lambda a: a[None], last)
 
@@ -183,19 +191,29 @@ def _gradient(
         table, noise = table[rows], noise[rows]
         failures = (~sound).sum() - (~sound[rows]).sum()
 
-    def add_chunk(carry: tuple[Policy, Array], chunk: Any) -> tuple[tuple[Policy, Array], None]:
-        table, noise, weights = chunk
-        slopes, run = sensitivity(*plant, table, noise, weights)
-        good = jnp.isfinite(run.cost) & jnp.isfinite(slopes).all((1, 2))
-        measured = lanes_first(run.measurements) + noise[:, :, : run.measurements.shape[1]]
-        slopes, measured = (jnp.where(good[:, None, None], a, 0) for a in (slopes, measured))
-        total = jax.tree.map(jnp.add, carry[0], _in_policy(policy, measured, slopes))
-        return (total, carry[1] + (~good).sum()), None
+    def of_chunk(rows: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+        slopes, run = sensitivity(*plant, *rows)
+        return slopes, *lanes_first((run.cost, run.measurements, run.inputs, run.notes))
 
-    chunks = _in_chunks((table, noise, weights), lane_width(model, 1, many=True))
-    first = (jax.tree.map(jnp.zeros_like, policy), failures)
-    (total, failures), _ = jax.lax.scan(add_chunk, first, chunks)
-    return pull(total), failures
+    width = lane_width(model, 1, many=True)
+    slopes, cost, measured, inputs, clipped = _by_chunks(of_chunk, (table, noise, weights), width)
+    good = jnp.isfinite(cost) & jnp.isfinite(slopes).all((1, 2))
+    measured += noise[:, :, : measured.shape[2]]
+    slopes, measured = (jnp.where(good[:, None, None], a, 0) for a in (slopes, measured))
+    at_top = inputs >= course.bounds[1] / np.array(model.signals.scale)
+    slopes = _in_commands(slopes, clipped * jnp.where(at_top, 1, -1), course.leak)
+    return pull(_in_policy(policy, measured, slopes)), failures + (~good).sum()
+
+
+def _in_commands(slopes: Array, sides: Array, leak: AnyArray) -> Array:
+    """Slopes in the commands, from those in the inputs. `sides` is −1 or 1 where those are clipped.
+
+    A command past its bound has no effect, so a move that is always clipped would stay so even
+    where the input is better off inside. Such a move is drawn back to its bound.
+    """
+    stuck = (sides != 0).mean(0) >= _STUCK
+    inward = (slopes * sides).sum(0) > 0
+    return slopes * jnp.where(sides == 0, 1, leak * (stuck & inward))
 
 
 def _priority_sample(sizes: Array, key: Array) -> tuple[Array, Array]:
@@ -218,12 +236,14 @@ def _limits(
         run = closed_loop(*plant, *rows)
         return lanes_first((run.limits, jnp.isfinite(run.cost)))
 
-    found = jax.lax.map(chunk, _in_chunks((table, noise), lane_width(plant[0], 0, many=True)))
-    return jax.tree.map(lambda a: a.reshape(len(table), *a.shape[2:]), found)
+    return _by_chunks(chunk, (table, noise), lane_width(plant[0], 0, many=True))
 
 
-def _in_chunks(arrays: tuple[Array, ...], width: int) -> tuple[Array, ...]:
-    return tuple(each.reshape(-1, min(width, len(each)), *each.shape[1:]) for each in arrays)
+def _by_chunks(function: Callable[[Any], Any], arrays: tuple[Array, ...], width: int) -> Any:
+    """`function` of the arrays' rows, `width` at a time."""
+    count = len(arrays[0])
+    chunks = tuple(each.reshape(-1, min(width, count), *each.shape[1:]) for each in arrays)
+    return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), jax.lax.map(function, chunks))
 
 
 def _in_policy(policy: Policy, measured: Array, slopes: Array) -> Policy:
