@@ -42,16 +42,15 @@ class Budget:
         work = each * np.median(run.attempts.sum(1)) * model.integrated
         return cls(float(np.clip(_CHEAP / max(work, 1), _LEAST_SHARE, 1)))
 
-    @property
-    def without_limits(self) -> tuple[int, int]:
-        """Rounds, and the steps in each. Steps and their batches share the saving."""
-        rounds = 8 if self.share > 0.25 else 5
-        return rounds, 2 * round(240 * np.sqrt(self.share) / rounds)
+    def rounds(self, limits: bool) -> tuple[int, int]:
+        """Rounds of training, and how many more it may take to get near the limits."""
+        return (10, 10) if limits else (8 if self.share > 0.25 else 5, 0)
 
-    @property
-    def with_limits(self) -> tuple[int, int]:
-        """The same. Prices move only between rounds, so those are more and shorter."""
-        return 16, 30 if self.share > 0.05 else 20
+    def steps(self, limits: bool) -> int:
+        """In one round. Prices move only between rounds, so with limits those are short."""
+        if limits:
+            return 30 if self.share > 0.1 else 20 if self.share > 0.04 else 10
+        return 2 * round(240 * np.sqrt(self.share) / self.rounds(limits)[0])
 
     @property
     def attempts(self) -> float:

@@ -20,6 +20,8 @@ from gdsoc_jax.optimum.rollout import Rollout
 # A move counts as free in at least this share of batches, so that its steps stay bounded.
 _LEAST_FREE = 0.1
 _MOST_DAMPINGS = 6
+# A round moves the inputs by about this many Newton steps.
+_SHIFT = 2.0
 _NORMAL_PEAK = 1 / np.sqrt(2 * np.pi)
 
 
@@ -79,12 +81,17 @@ class Metric:
     """C."""
     scale: np.ndarray
     """Of each move."""
+    gain: np.ndarray
+    """How the signals answer the inputs."""
 
     def damped(self, space: Space, gradient: np.ndarray, reach: float) -> Basis:
         """A basis in which the Newton step moves no command by more than about `reach`.
 
         Where the cost is flat, that step would go far past what the curvature can vouch for.
         So J is damped as by Levenberg, which leaves its stiff directions alone.
+
+        The step also shifts the signals, even along directions in which they hardly vary, and a
+        large gain there would throw the commands onto their bounds. So C takes in those shifts.
         """
         scale, damping = self.scale[:, None], 0.0
         for _ in range(_MOST_DAMPINGS):
@@ -96,4 +103,5 @@ class Metric:
                 break
             # The step's own mean curvature, which the damping must outweigh.
             damping += (excess - 1) * (slope @ slope) / changes.sum()
-        return basis
+        shifts = self.gain * self.scale * _SHIFT * np.abs(step @ self.moments[0]).max()
+        return whiten(space, curvature, self.moments + shifts @ shifts.T)

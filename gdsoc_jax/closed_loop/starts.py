@@ -5,9 +5,9 @@ gradient mostly noise.
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
 
 import numpy as np
+from jaxtyping import Float
 
 from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.metric import Survey
@@ -61,14 +61,19 @@ class Starts:
         basis = whiten(space, np.diag(signals.move_scale**-2.0), moments)
         return cls(recipe, sides, past, basis, moments, survey)
 
-    def around(self, law: Law) -> list[Law]:
-        """The law itself first, and then the others. A neural term is dropped from those."""
+    def with_feedback(self, law: Law) -> list[Law]:
+        """The law itself first, then with less of its feedback, and with moves on bounds held."""
         recipe, past = (self._allowed(H) for H in (self.recipe.H, self.past))
-        matrices = [recipe, *(recipe + share * (law.H - recipe) for share in _SHRUNK)]
+        matrices = [recipe + share * (law.H - recipe) for share in _SHRUNK]
         if (pinned := self.sides != 0).any():
             held = self._allowed(np.where(pinned[:, None], self.past, law.H))
-            matrices += [past + share * (held - past) for share in (0, *_SHRUNK, 1)]
+            matrices += [past + share * (held - past) for share in (*_SHRUNK, 1)]
         return [law, *(dataclasses.replace(law, H=H, network=None) for H in matrices)]
+
+    def recipes(self, law: Law) -> list[Law]:
+        """The recipe, and the same with its moves on bounds past them, in the form of `law`."""
+        matrices = [self.recipe.H, self.past] if self.sides.any() else [self.recipe.H]
+        return [dataclasses.replace(law, H=self._allowed(H), network=None) for H in matrices]
 
     def _allowed(self, H: np.ndarray) -> np.ndarray:
         """The law of the space whose commands are nearest to those of H."""
@@ -76,13 +81,12 @@ class Starts:
         return origin + self.basis.expand(self.basis.pull(weights * (H - origin) @ self.moments))
 
 
-def best_of(laws: Sequence[Law], merits: Callable[[Law], np.ndarray]) -> Law:
-    """The one of least mean merit among those that fail least; the first, unless clearly beaten."""
-    values = np.array([merits(law) for law in laws])
+def best_of(values: Float[np.ndarray, "law batch"]) -> int:
+    """The row of least mean among those that fail least; the first, unless clearly beaten."""
     failed = np.isnan(values).sum(1)
     gaps = np.ma.masked_invalid(values - values[failed.argmin()])
     means = np.ma.filled(gaps.mean(1), np.inf)
     best = np.lexsort((means, failed))[0]
     doubt = np.ma.filled((gaps[0] - gaps[best]).std(), 0) / np.sqrt(values.shape[1])
     kept = failed[0] == failed[best] and means[0] <= means[best] + doubt
-    return laws[0 if kept else best]
+    return 0 if kept else int(best)

@@ -5,7 +5,6 @@ and the user has no learning rate to tune.
 """
 
 import dataclasses
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,7 +15,7 @@ from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.metric import Metric, Survey
 from gdsoc_jax.closed_loop.neural import Neural, neural_term
 from gdsoc_jax.closed_loop.pool import Pool
-from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.closed_loop.simulate import Loop
 from gdsoc_jax.closed_loop.starts import Starts, as_recipe, best_of
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.closed_loop.walk import (
@@ -47,7 +46,14 @@ _OUTER_RATE = 0.5
 _INNER_RATE = 0.03
 _COMPARED, _FEW = 1024, 64
 # A Newton step may change a command by this share of its input's range, as a root mean square.
-_REACH = 0.1
+_REACH = 0.3
+# Feedback that does not even halve the recipe's penalty is a poor start, whatever its merit:
+# far from the limits' prices, it has won by saturating the inputs.
+_WARY = 2.0
+# Steps over which a round's rate rises.
+_WARMING = 5
+# The mean cost falls fast if it does so by this share of its spread in a round.
+_FALLING = 0.1
 # For `Course.leak`. It needs a setpoint for each move: a shared one may be right to clip some.
 _LEAK = 0.3
 
@@ -82,41 +88,58 @@ class Trainer:
     def rounds(self) -> Iterator[Law]:
         """Give the best start if that is another law, and then the law after each round.
 
-        The rate falls to zero over all the rounds.
+        The rate falls to zero over the rounds. With limits, it stays up for some more of them
+        while the law is still on its way.
         """
-        rounds, count = self.budget.with_limits if self.chance else self.budget.without_limits
-        count *= 3 if self.hidden else 1
-        schedule = (1 + np.cos(np.pi * np.arange(rounds * count) / (rounds * count))) / 2
-        caution, warming = 1.0, np.minimum(np.arange(1, count + 1) / 5, 1)
-        with task("Training", rounds * count, "steps", unasked=True) as advance:
-            sample = self.pool.draw(self.budget.batch(_COMPARED), self.random)
-            starts, given = Starts.of(self.law, self.draft, self.space, sample), self.law
-            merits = functools.partial(self._merits, sample)
-            if self.chance:
-                self.chance.follow(self.draft, starts.survey.run, reprice=False)
-            self.law = best_of(starts.around(given), merits)
-            if self.law is not given:
-                yield self.law
-            learnt = False
-            for shares in schedule.reshape(rounds, count):
+        rounds, spare = self.budget.rounds(bool(self.chance))
+        caution, learnt, done = 1.0, False, 0
+        with task("Training", rounds, "rounds", unasked=True) as advance:
+            if (start := self._best_start()) is not self.law:
+                self.law = start
+                yield start
+            while done < rounds:
                 basis = self.survey(reprice=learnt)
                 before = (self.law, self._weights)
-                self._round(basis, caution, shares * warming)
+                self._round(basis, caution, self._paces(done / rounds, (done + 1) / rounds))
                 if learnt := not self._clearly_worse():
                     caution = min(1.25 * caution, 1)
                 else:
                     (self.law, self._weights), caution = before, caution / 3
-                advance(count)
+                if spare and self._on_its_way():
+                    spare -= 1
+                else:
+                    done += 1
+                    advance(1)
                 yield self.law
 
-    def _merits(self, batches: Batches, law: Law) -> np.ndarray:
-        """Each batch's cost with the limits' penalty."""
-        return self._merits_of(self.draft.run(law, batches))
+    def _best_start(self) -> Law:
+        sample = self.pool.draw(self.budget.batch(_COMPARED), self.random)
+        starts = Starts.of(self.law, self.draft, self.space, sample)
+        if self.chance:
+            self.chance.follow(self.draft, starts.survey.run, reprice=False)
+        feedback, recipes = starts.with_feedback(self.law), starts.recipes(self.law)
+        runs = [self.draft.run(law, sample) for law in (*feedback, *recipes)]
+        weights = [_WARY] * len(feedback) + [1] * len(recipes)
+        merits = [r.cost + w * self._penalties(r) for r, w in zip(runs, weights, strict=True)]
+        return [*feedback, *recipes][best_of(np.array(merits))]
 
-    def _merits_of(self, run: Rollout) -> np.ndarray:
+    def _paces(self, begin: float, end: float) -> np.ndarray:
+        """Shares of the full rate for one round, which spans this part of a falling cosine."""
+        count = self.budget.steps(bool(self.chance)) * (3 if self.hidden else 1)
+        warming = np.minimum(np.arange(1, count + 1) / _WARMING, 1)
+        return warming * (1 + np.cos(np.pi * np.linspace(begin, end, count, endpoint=False))) / 2
+
+    def _on_its_way(self) -> bool:
+        """Whether the last survey found a limit far from kept, or the cost still falling fast."""
+        assert self.chance is not None
+        fall = -np.diff(self.costs[-2:]).sum()
+        far = (self.chance.quantiles > self.chance.penalty.margin).any()
+        return bool(far or fall > _FALLING * self._survey.run.cost.std())
+
+    def _penalties(self, run: Rollout) -> np.ndarray | float:
         if not self.chance:
-            return run.cost
-        return run.cost + self.chance.penalty.of_batches(np, self.draft.model, run.limits)
+            return 0.0
+        return self.chance.penalty.of_batches(np, self.draft.model, run.limits)
 
     def _round(self, basis: Basis, caution: float, paces: np.ndarray) -> None:
         gradients = self._probe(*self._course(basis), 2)
@@ -221,7 +244,8 @@ class Trainer:
 
     def _clearly_worse(self) -> bool:
         """On the batches of the last survey."""
-        rise = self._merits(self._survey.batches, self.law) - self._merits_of(self._survey.run)
+        new, old = self.draft.run(self.law, self._survey.batches), self._survey.run
+        rise = new.cost + self._penalties(new) - old.cost - self._penalties(old)
         mean, stderr = mean_and_stderr(rise[:, None])
         return bool(np.isnan(rise).mean() > 0.02 or mean > 2 * stderr)
 
@@ -233,6 +257,7 @@ class Trainer:
         self.draft = self.draft.confirmed(self.law, batches)
         self._survey = survey = Survey.of(self.draft, self.law, batches)
         self.draft = self.draft.with_room_for(survey.run)
+        self.budget = Budget.for_steps(self.draft.model, survey.run)
         self.costs.append(float(survey.run.cost.mean()))
         response, curvature = survey.curvature(self.nominal, self.pool.process.deviations)
         if self.chance:
@@ -241,7 +266,7 @@ class Trainer:
         if self.hidden and self._neural is None:
             self._add_neural_term(curvature)
         moments = survey.signal.T @ survey.signal / len(survey.signal)
-        self._metric = Metric(curvature, moments, signals.move_scale)
+        self._metric = Metric(curvature, moments, signals.move_scale, self.nominal.gain)
         return whiten(self.space, curvature, moments)
 
     def _add_neural_term(self, curvature: np.ndarray) -> None:
