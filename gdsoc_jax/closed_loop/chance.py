@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.metric import Survey
-from gdsoc_jax.closed_loop.simulate import Loop
+from gdsoc_jax.closed_loop.simulate import Loop, broken_from_start
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.rollout import Rollout
@@ -25,6 +25,8 @@ from gdsoc_jax.runtime.arrays import AnyArray
 _BREADTH, _NARROWEST, _BROADEST = 8, 0.04, 0.3
 # A price moves by at most this factor at a time, since the law may not have caught up with it.
 _REPRICING = 2.5
+# A price that faded while its limit was slack comes back to this share of the nominal one at once.
+_REVIVED = 0.1
 # The least ρ, as a multiple of the cost's curvature along the limit's normal.
 _SOFTEST = 2.0
 # The least margin, as the effect of this share of the inputs' ranges. Without noise it is all.
@@ -54,12 +56,6 @@ class Penalty(NamedTuple):
         return self.excess(xp, model, limits) ** 2 @ self.stiffness[model.limit_of_row] / 2
 
 
-def broken_from_start(model: Model, limits: Rows) -> Bool[AnyArray, "batch limit"]:
-    """Path limits on states alone that the initial state breaks, which no law can help."""
-    fixed = np.append(np.zeros(len(model.terminal_limits.names), bool), model.on_states_alone)
-    return (limits[:, : len(fixed)] > 0) & fixed
-
-
 @dataclasses.dataclass
 class Chance:
     """Holds each limit's quantile, with its own share of batches above it, at or below zero."""
@@ -74,7 +70,7 @@ class Chance:
 
     @classmethod
     def of(cls, nominal: Nominal, shares: np.ndarray) -> "Chance":
-        prices = np.bincount(nominal.model.limit_of_row, nominal.optima.multipliers[0])
+        prices = _nominal_prices(nominal)
         none = np.zeros_like(prices)
         return cls(nominal, shares, prices, Penalty(none, none, none > 0), none + np.inf)
 
@@ -115,6 +111,8 @@ class Chance:
             self.prices = self.prices * np.clip(
                 ratio, 1 / _REPRICING, np.where(closing_in, 1, _REPRICING)
             )
+            least = _REVIVED * _nominal_prices(self.nominal) * (self.quantiles > margin)
+            self.prices = np.maximum(self.prices, least)
         softest = (
             _SOFTEST * self.nominal.optima.curvature[0] / np.where(steepness, steepness, np.inf)
         )
@@ -172,3 +170,7 @@ class Chance:
         roots = Loop.of(model, law).sensitivity(batches.take(rows), signed, draft.steps)
         roots = np.where(np.isfinite(roots), roots, 0) / np.sqrt(chances[rows, None] * len(chances))
         return (roots.T @ roots + (nominal.T * weights.mean(0)) @ nominal) / 2
+
+
+def _nominal_prices(nominal: Nominal) -> np.ndarray:
+    return np.bincount(nominal.model.limit_of_row, nominal.optima.multipliers[0])

@@ -2,10 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 
-from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.closed_loop.simulate import Batches, Loop, broken_from_start
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.scenarios import Scenarios
 from gdsoc_jax.optimum.nominal import Nominal
@@ -16,6 +18,15 @@ _BLOCK = 8192
 def stream(seed: int, purpose: str) -> np.random.Generator:
     """Random numbers apart from those that `sample` and `evaluate` draw from the same seed."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=tuple(purpose.encode())))
+
+
+class Outcomes(NamedTuple):
+    """Values are NaN where a batch failed."""
+
+    cost: Float[np.ndarray, "scenario repeat"]
+    worst: Float[np.ndarray, "scenario repeat limit"]
+    doomed: Bool[np.ndarray, "scenario repeat limit"]
+    """Whether the initial state breaks the limit."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,19 +90,15 @@ class Pool:
                 )
             )
 
-    def outcomes(
-        self, loop: Loop, nominal: Nominal, count: int, seed: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Accurate costs (scenario, repeat) and worst limits (…, limit); NaN if failed."""
-        runs = (
-            loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1]
-            for batches in self.sweep(count, seed)
-        )
-        both = np.concatenate(
-            [np.column_stack([run.cost, run.worst + 0 * run.cost[:, None]]) for run in runs]
-        )
-        both = both.reshape(*self.shape(count), -1)
-        return both[:, :, 0], both[:, :, 1:]
+    def outcomes(self, loop: Loop, nominal: Nominal, count: int, seed: int) -> Outcomes:
+        """The batches of `sweep`, simulated accurately."""
+        blocks, shape = [], self.shape(count)
+        for batches in self.sweep(count, seed):
+            run = loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1]
+            worst = np.where(np.isnan(run.cost)[:, None], np.nan, run.worst)
+            blocks.append((run.cost, worst, broken_from_start(loop.model, run.limits)))
+        wholes = (np.concatenate(parts) for parts in zip(*blocks, strict=True))
+        return Outcomes(*(whole.reshape(*shape, *whole.shape[1:]) for whole in wholes))
 
     def _noisy(self, table: np.ndarray, random: np.random.Generator) -> Batches:
         signals = self.process.signals

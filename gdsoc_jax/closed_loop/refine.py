@@ -108,7 +108,7 @@ def train_without_limits(
     checks = Budget.of(nominal).batch(_CHECKS)
 
     def costs_of(law: Law) -> np.ndarray:
-        return unseen.outcomes(Loop.of(nominal.model, law), nominal, checks, seed)[0]
+        return unseen.outcomes(Loop.of(nominal.model, law), nominal, checks, seed).cost
 
     trainer, before = (
         Trainer(start, nominal, space, training, random, hidden=hidden),

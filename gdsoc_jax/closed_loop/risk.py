@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from gdsoc_jax.closed_loop.budget import Budget
-from gdsoc_jax.closed_loop.chance import Chance, broken_from_start
+from gdsoc_jax.closed_loop.chance import Chance
 from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.metric import Survey
 from gdsoc_jax.closed_loop.pool import Pool, stream
 from gdsoc_jax.closed_loop.risk_check import with_risk_check
-from gdsoc_jax.closed_loop.simulate import Batches, Loop
+from gdsoc_jax.closed_loop.simulate import Batches, Loop, broken_from_start
 from gdsoc_jax.closed_loop.subset import optima_in
 from gdsoc_jax.closed_loop.training import Trainer
 from gdsoc_jax.errors import GdsocError

@@ -32,7 +32,7 @@ def with_risk_check(
     The bounds hold together for as many `candidates` as the check is to choose between.
     """
     count = Budget.of(nominal).for_risk(risk)
-    costs, worst = unseen.outcomes(Loop.of(nominal.model, law), nominal, count, seed)
+    costs, worst, doomed = unseen.outcomes(Loop.of(nominal.model, law), nominal, count, seed)
     values = dict(zip(nominal.model.limits, np.moveaxis(worst, -1, 0), strict=True))
     shares = {name: float(np.mean(~(each <= 0))) for name, each in values.items()}
     intervals = {
@@ -40,12 +40,13 @@ def with_risk_check(
         for name, each in values.items()
     }
     bounds = {name: high for name, (_, high) in intervals.items()}
-    doubts = list(_crowded(values, risk))
+    doubts = list(_crowded({name: g[~doomed.any(-1)] for name, g in values.items()}, risk))
     if not unseen.endless and seen_before(law.seen, unseen.scenarios).all():
         bounds = dict.fromkeys(bounds, 1.0)
         doubts.append(_ALL_SEEN)
     else:
-        doubts += _unmet(shares, intervals, costs.shape, risk)
+        from_start = dict(zip(values, doomed.mean((0, 1)), strict=True))
+        doubts += _unmet(shares, intervals, from_start, costs.shape, risk)
     if failed := int(np.isnan(costs).sum()):
         doubts.append(
             f"{failed} of {costs.size:,} unseen batches went NaN, and count as breaking every "
@@ -58,13 +59,21 @@ def with_risk_check(
 def _unmet(
     shares: Mapping[str, float],
     intervals: Mapping[str, tuple[float, float]],
+    from_start: Mapping[str, float],
     shape: tuple[int, ...],
     risk: float,
 ) -> Iterator[str]:
     rows, batches = shape[0], int(np.prod(shape))
     for name, (low, high) in intervals.items():
         found = f"it was broken in {100 * shares[name]:.3g} % of {batches:,} unseen batches"
-        if low > risk or (high > risk and rows * risk >= _ENOUGH):
+        if from_start[name] > risk:
+            yield (
+                f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law or "
+                f"recipe: {found}, and in {100 * from_start[name]:.3g} % by the initial state, "
+                f"before any move. The risk that this law can meet is {100 * high:.3g} %. "
+                "Change the initial state, loosen the limit or narrow the uncertainty."
+            )
+        elif low > risk or (high > risk and rows * risk >= _ENOUGH):
             yield (
                 f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that "
                 f"training found: {found}. The risk that this law can meet is {100 * high:.3g} %. "

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.policy import Policy, command
@@ -91,6 +91,14 @@ class Loop:
         return map_rows(
             _sensitivity, self.model, shared, rows, lane_width(self.model, 1, many=True)
         )
+
+
+def broken_from_start(
+    model: Model, limits: Float[AnyArray, "batch row"]
+) -> Bool[AnyArray, "batch limit"]:
+    """Path limits on states alone that the initial state breaks, which no law can help."""
+    fixed = np.append(np.zeros(len(model.terminal_limits.names), bool), model.on_states_alone)
+    return (limits[:, : len(fixed)] > 0) & fixed
 
 
 def _run(model: Model, shared: Any, rows: Any) -> Rollout:

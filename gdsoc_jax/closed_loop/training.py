@@ -139,7 +139,7 @@ class Trainer:
     def _penalties(self, run: Rollout) -> np.ndarray | float:
         if not self.chance:
             return 0.0
-        return self.chance.penalty.of_batches(np, self.draft.model, run.limits)
+        return np.asarray(self.chance.penalty.of_batches(np, self.draft.model, run.limits))
 
     def _round(self, basis: Basis, caution: float, paces: np.ndarray) -> None:
         gradients = self._probe(*self._course(basis), 2)

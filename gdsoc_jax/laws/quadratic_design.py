@@ -34,7 +34,7 @@ def quadratic_design(
 ) -> Law:
     """The law, with its doubts in `.warnings` but not yet issued.
 
-    A law that is `only_a_start` for training need not have converged.
+    A law that is `only_a_start` for training need not have converged, nor be unique.
     """
     if not samples.count:
         raise SolveError(
@@ -46,7 +46,8 @@ def quadratic_design(
         fit = Fit(samples.open_loop, [], True, True)
     else:
         fit = _fit(optima, samples.firm or samples, structure, method, measurements, settings)
-    fit = fit._replace(converged=fit.converged or only_a_start)
+    if only_a_start:
+        fit = fit._replace(converged=True, unique=True)
     predicted = mean_loss(fit.H, samples)
     if not np.isfinite(predicted.total):
         raise SolveError(
