@@ -44,7 +44,9 @@ class Budget:
 
     def rounds(self, limits: bool) -> tuple[int, int]:
         """Rounds of training, and how many more it may take to get near the limits."""
-        return (10, 10) if limits else (8 if self.share > 0.25 else 5, 0)
+        if limits:
+            return (16, 8) if self.share > 0.5 else (11, 9)
+        return 8 if self.share > 0.25 else 5, 0
 
     def steps(self, limits: bool) -> int:
         """In one round. Prices move only between rounds, so with limits those are short."""

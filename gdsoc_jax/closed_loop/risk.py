@@ -30,6 +30,8 @@ DEFAULT_RISK = 0.01
 HELD_OUT = 0.4
 # A quadratic design that only starts the training gains nothing from more steps than these.
 _STEPS_TO_START = 60
+# A share may end this far above its aim, relatively: about the sampling error of that share.
+_CALIBRATED = 0.03
 
 
 def checked_risk(nominal: Nominal, risk: float | None) -> float:
@@ -178,7 +180,7 @@ def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
         misses = (shares / chance.shares - 1)[binding]
         tried.append((float(np.maximum(misses, -misses / 10).max(initial=0)), trainer.law, shares))
         # Far from the aim, the limit cannot be met, and a step would only add loss.
-        if tried[-1][0] < 0.015 or (quantiles > 3 * margin).any():
+        if tried[-1][0] < _CALIBRATED or (quantiles > 3 * margin).any():
             break
         wanted = -(quantiles + 0.01 * margin) / lengths
         z = (

@@ -15,11 +15,15 @@ from gdsoc_jax.closed_loop.simulate import Batches
 from gdsoc_jax.laws.law import Law
 from gdsoc_jax.laws.space import Space
 from gdsoc_jax.laws.whitening import Basis, whiten
+from gdsoc_jax.optimum.rollout import Rollout
 
 # Shares of the given law's feedback that are tried.
 _SHRUNK = (0.5, 0.15)
 # A command this many deviations of the input's noise past a bound keeps that noise off the plant.
 _PAST = 2.0
+# With this many deviations, and this share of the input's range, it does so in every batch.
+_CLEAR, _HAIR = 4.0, 1e-4
+_ALWAYS = 0.998
 
 
 def as_recipe(law: Law, inputs: np.ndarray | None = None) -> Law:
@@ -37,6 +41,8 @@ class Starts:
     recipe: Law
     sides: np.ndarray
     """For each move, −1 or 1 if the recipe has it on its lower or upper bound, and else 0."""
+    noise: np.ndarray
+    """The deviation of each move."""
     past: np.ndarray
     """The H of the recipe with those moves past their bounds."""
     basis: Basis
@@ -59,7 +65,7 @@ class Starts:
         stacked = signals.stack(seen, np.tile(law.nominal_inputs, (len(seen), 1, 1)))
         moments = stacked.T @ stacked / len(stacked)
         basis = whiten(space, np.diag(signals.move_scale**-2.0), moments)
-        return cls(recipe, sides, past, basis, moments, survey)
+        return cls(recipe, sides, noise, past, basis, moments, survey)
 
     def with_feedback(self, law: Law) -> list[Law]:
         """The law itself first, then with less of its feedback, and with moves on bounds held."""
@@ -74,6 +80,26 @@ class Starts:
         """The recipe, and the same with its moves on bounds past them, in the form of `law`."""
         matrices = [self.recipe.H, self.past] if self.sides.any() else [self.recipe.H]
         return [dataclasses.replace(law, H=self._allowed(H), network=None) for H in matrices]
+
+    def drawn_in(self, law: Law, run: Rollout) -> Law:
+        """The same law in effect, with each move that `run` always clipped just past its bound.
+
+        A few steps can then free that move, which they could not from far out.
+        """
+        signals, moves = law.signals, len(self.sides)
+        inputs = run.inputs.reshape(-1, moves)
+        held = np.median(inputs, axis=0)
+        stuck = (run.notes.reshape(-1, moves) & (inputs == held)).mean(0) >= _ALWAYS
+        if law.network is not None or not stuck.any():
+            return law
+        outward = np.sign(held - np.mean(signals.scaled_bounds, axis=0))
+        past = outward * (_CLEAR * self.noise + _HAIR * signals.move_scale)
+        wanted = np.where(stuck[:, None], as_recipe(law, held * signals.move_scale + past).H, law.H)
+        H = self._allowed(wanted)
+        # Where moves share their gains, one cannot change alone.
+        error = (H - wanted) / signals.move_scale[:, None]
+        alone = ((error @ self.moments) * error).sum(1).max() < _HAIR**2
+        return dataclasses.replace(law, H=H) if alone else law
 
     def _allowed(self, H: np.ndarray) -> np.ndarray:
         """The law of the space whose commands are nearest to those of H."""

@@ -15,7 +15,7 @@ from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.metric import Metric, Survey
 from gdsoc_jax.closed_loop.neural import Neural, neural_term
 from gdsoc_jax.closed_loop.pool import Pool
-from gdsoc_jax.closed_loop.simulate import Loop
+from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.closed_loop.starts import Starts, as_recipe, best_of
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.closed_loop.walk import (
@@ -46,10 +46,11 @@ _OUTER_RATE = 0.5
 _INNER_RATE = 0.03
 _COMPARED, _FEW = 1024, 64
 # A Newton step may change a command by this share of its input's range, as a root mean square.
-_REACH = 0.3
-# Feedback that does not even halve the recipe's penalty is a poor start, whatever its merit:
+# That grows over the first rounds, when the metric knows least.
+_FIRST_REACH, _WIDENING, _REACH = 0.06, 1.6, 0.3
+# Feedback that leaves a fifth of the recipe's penalty is a poor start, whatever its merit:
 # far from the limits' prices, it has won by saturating the inputs.
-_WARY = 2.0
+_WARY = 5.0
 # Steps over which a round's rate rises.
 _WARMING = 5
 # The mean cost falls fast if it does so by this share of its spread in a round.
@@ -92,15 +93,20 @@ class Trainer:
         while the law is still on its way.
         """
         rounds, spare = self.budget.rounds(bool(self.chance))
-        caution, learnt, done = 1.0, False, 0
+        caution, reach, learnt, done = 1.0, _FIRST_REACH, False, 0
         with task("Training", rounds, "rounds", unasked=True) as advance:
-            if (start := self._best_start()) is not self.law:
+            sample = self.pool.draw(self.budget.batch(_COMPARED), self.random)
+            starts = Starts.of(self.law, self.draft, self.space, sample)
+            if (start := self._best_start(starts, sample)) is not self.law:
                 self.law = start
                 yield start
             while done < rounds:
                 basis = self.survey(reprice=learnt)
                 before = (self.law, self._weights)
-                self._round(basis, caution, self._paces(done / rounds, (done + 1) / rounds))
+                self.law = starts.drawn_in(self.law, self._survey.run)
+                paces = self._paces(done / rounds, (done + 1) / rounds)
+                self._round(basis, caution, reach, paces)
+                reach = min(_WIDENING * reach, _REACH)
                 if learnt := not self._clearly_worse():
                     caution = min(1.25 * caution, 1)
                 else:
@@ -112,9 +118,7 @@ class Trainer:
                     advance(1)
                 yield self.law
 
-    def _best_start(self) -> Law:
-        sample = self.pool.draw(self.budget.batch(_COMPARED), self.random)
-        starts = Starts.of(self.law, self.draft, self.space, sample)
+    def _best_start(self, starts: Starts, sample: Batches) -> Law:
         if self.chance:
             self.chance.follow(self.draft, starts.survey.run, reprice=False)
         feedback, recipes = starts.with_feedback(self.law), starts.recipes(self.law)
@@ -141,9 +145,9 @@ class Trainer:
             return 0.0
         return np.asarray(self.chance.penalty.of_batches(np, self.draft.model, run.limits))
 
-    def _round(self, basis: Basis, caution: float, paces: np.ndarray) -> None:
+    def _round(self, basis: Basis, caution: float, reach: float, paces: np.ndarray) -> None:
         gradients = self._probe(*self._course(basis), 2)
-        basis = self._metric.damped(self.space, gradients.mean(0), caution * _REACH)
+        basis = self._metric.damped(self.space, gradients.mean(0), caution * reach)
         course, walker = self._course(basis)
         shares = caution * self._shares(course, walker)
         weights, rates = self._rates(np.array([basis.pull(each) for each in gradients]), shares)
