@@ -7,12 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from gdsoc_jax.closed_loop.budget import Budget
+from gdsoc_jax.closed_loop.calibration import calibrate
 from gdsoc_jax.closed_loop.chance import Chance
 from gdsoc_jax.closed_loop.draft import Draft
 from gdsoc_jax.closed_loop.metric import Survey
 from gdsoc_jax.closed_loop.pool import Pool, stream
 from gdsoc_jax.closed_loop.risk_check import with_risk_check
-from gdsoc_jax.closed_loop.simulate import Batches, Loop, broken_from_start
+from gdsoc_jax.closed_loop.simulate import Batches, broken_from_start
 from gdsoc_jax.closed_loop.subset import optima_in
 from gdsoc_jax.closed_loop.training import Trainer
 from gdsoc_jax.errors import GdsocError
@@ -30,8 +31,6 @@ DEFAULT_RISK = 0.01
 HELD_OUT = 0.4
 # A quadratic design that only starts the training gains nothing from more steps than these.
 _STEPS_TO_START = 60
-# A share may end this far above its aim, relatively: about the sampling error of that share.
-_CALIBRATED = 0.03
 
 
 def checked_risk(nominal: Nominal, risk: float | None) -> float:
@@ -142,7 +141,7 @@ def train_at_risk(
         reached = aims
         if space.size:
             list(trainer.rounds())
-            reached = _calibrate(trainer, count, seed + 1)
+            reached = calibrate(trainer, count, seed + 1)
         attempts.append((float(reached.sum()), trainer))
         missed = (reached > np.maximum(1.3 * aims, risk)) & (aims < 0.5)
         if not missed.any() or len(attempts) >= budget.attempts:
@@ -156,50 +155,3 @@ def train_at_risk(
     return dataclasses.replace(
         trainer.law, predicted=None, trained=True, history=tuple(trainer.costs), seen=seen
     )
-
-
-def _calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
-    """Put the binding quantiles on zero, by chord steps along their own gradients.
-
-    Returns the share of these batches that then breaks each limit.
-    """
-    chance, basis, start = trainer.chance, trainer.survey(), trainer.law
-    assert chance is not None
-    slopes = trainer.quantile_slopes(basis)
-    # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
-    if (setpoints := trainer.space.setpoints_about(start.H).size) >= len(slopes):
-        slopes[:, setpoints:] = 0
-    lengths = np.linalg.norm(slopes, axis=1) + 1e-300
-    z, tried = np.zeros(trainer.space.size), list[tuple[float, Law, np.ndarray]]()
-    while len(tried) < (6 if trainer.budget.share == 1 else 3):
-        trainer.law = dataclasses.replace(start, H=start.H + basis.expand(z))
-        worst = _worst(trainer, count, seed)
-        quantiles, margin = chance.quantiles_of(worst), chance.penalty.margin
-        binding = quantiles > -margin
-        shares = (worst > 0).mean(0)
-        misses = (shares / chance.shares - 1)[binding]
-        tried.append((float(np.maximum(misses, -misses / 10).max(initial=0)), trainer.law, shares))
-        # Far from the aim, the limit cannot be met, and a step would only add loss.
-        if tried[-1][0] < _CALIBRATED or (quantiles > 3 * margin).any():
-            break
-        wanted = -(quantiles + 0.01 * margin) / lengths
-        z = (
-            z
-            + np.linalg.lstsq((slopes / lengths[:, None])[binding], wanted[binding], rcond=1e-3)[0]
-        )
-    _, trainer.law, shares = min(tried, key=lambda attempt: attempt[0])
-    return shares
-
-
-def _worst(trainer: Trainer, count: int, seed: int) -> np.ndarray:
-    """Each batch's worst limits: on the draft, and accurately where that might move a quantile."""
-    chance = trainer.chance
-    assert chance is not None
-    nominal, draft, parts = trainer.nominal, trainer.draft, []
-    loop, depth = Loop.of(nominal.model, trainer.law), np.minimum(2 * chance.shares, 1)
-    for batches in trainer.pool.sweep(count, seed):
-        worst = np.nan_to_num(chance.worst(draft.model, draft.run(trainer.law, batches)), nan=1e100)
-        near = (worst >= chance.quantiles_of(worst, depth)).any(1)
-        worst[near] = chance.worst(nominal.model, loop.run(batches.take(near), 2 * nominal.steps))
-        parts.append(np.nan_to_num(worst, nan=1e100))
-    return np.concatenate(parts)

@@ -23,7 +23,8 @@ _SHRUNK = (0.5, 0.15)
 _PAST = 2.0
 # With this many deviations, and this share of the input's range, it does so in every batch.
 _CLEAR, _HAIR = 4.0, 1e-4
-_ALWAYS = 0.998
+# Shares of clipped moves: of one that is stuck, and of all under feedback that saturates.
+_ALWAYS, _SATURATED = 0.998, 0.15
 
 
 def as_recipe(law: Law, inputs: np.ndarray | None = None) -> Law:
@@ -67,19 +68,19 @@ class Starts:
         basis = whiten(space, np.diag(signals.move_scale**-2.0), moments)
         return cls(recipe, sides, noise, past, basis, moments, survey)
 
-    def with_feedback(self, law: Law) -> list[Law]:
-        """The law itself first, then with less of its feedback, and with moves on bounds held."""
+    def around(self, law: Law) -> list[Law]:
+        """The law itself first, and then the others. A neural term is dropped from those."""
         recipe, past = (self._allowed(H) for H in (self.recipe.H, self.past))
-        matrices = [recipe + share * (law.H - recipe) for share in _SHRUNK]
+        matrices = [recipe, *(recipe + share * (law.H - recipe) for share in _SHRUNK)]
         if (pinned := self.sides != 0).any():
             held = self._allowed(np.where(pinned[:, None], self.past, law.H))
-            matrices += [past + share * (held - past) for share in (*_SHRUNK, 1)]
+            matrices += [past + share * (held - past) for share in (0, *_SHRUNK, 1)]
         return [law, *(dataclasses.replace(law, H=H, network=None) for H in matrices)]
 
-    def recipes(self, law: Law) -> list[Law]:
-        """The recipe, and the same with its moves on bounds past them, in the form of `law`."""
-        matrices = [self.recipe.H, self.past] if self.sides.any() else [self.recipe.H]
-        return [dataclasses.replace(law, H=self._allowed(H), network=None) for H in matrices]
+    def saturate(self, run: Rollout) -> bool:
+        """Whether these batches clip many of the moves that the recipe has inside their bounds."""
+        clipped = run.notes.reshape(len(run.cost), -1)[:, self.sides == 0]
+        return bool(clipped.sum() > _SATURATED * clipped.size)
 
     def drawn_in(self, law: Law, run: Rollout) -> Law:
         """The same law in effect, with each move that `run` always clipped just past its bound.

@@ -48,9 +48,8 @@ _COMPARED, _FEW = 1024, 64
 # A Newton step may change a command by this share of its input's range, as a root mean square.
 # That grows over the first rounds, when the metric knows least.
 _FIRST_REACH, _WIDENING, _REACH = 0.06, 1.6, 0.3
-# Feedback that leaves a fifth of the recipe's penalty is a poor start, whatever its merit:
-# far from the limits' prices, it has won by saturating the inputs.
-_WARY = 5.0
+# Feedback that saturates the inputs is hard to train on from, so its penalty counts double.
+_WARY = 2.0
 # Steps over which a round's rate rises.
 _WARMING = 5
 # The mean cost falls fast if it does so by this share of its spread in a round.
@@ -121,11 +120,12 @@ class Trainer:
     def _best_start(self, starts: Starts, sample: Batches) -> Law:
         if self.chance:
             self.chance.follow(self.draft, starts.survey.run, reprice=False)
-        feedback, recipes = starts.with_feedback(self.law), starts.recipes(self.law)
-        runs = [self.draft.run(law, sample) for law in (*feedback, *recipes)]
-        weights = [_WARY] * len(feedback) + [1] * len(recipes)
-        merits = [r.cost + w * self._penalties(r) for r, w in zip(runs, weights, strict=True)]
-        return [*feedback, *recipes][best_of(np.array(merits))]
+        laws = starts.around(self.law)
+        runs = (self.draft.run(law, sample) for law in laws)
+        merits = [
+            run.cost + self._penalties(run) * (_WARY if starts.saturate(run) else 1) for run in runs
+        ]
+        return laws[best_of(np.array(merits))]
 
     def _paces(self, begin: float, end: float) -> np.ndarray:
         """Shares of the full rate for one round, which spans this part of a falling cosine."""
@@ -173,7 +173,7 @@ class Trainer:
         return np.array([basis.pull(each) for each in slopes])
 
     @property
-    def _setpoints(self) -> int:
+    def setpoints(self) -> int:
         """How many of the first coordinates move setpoints alone."""
         return self.space.setpoints_about(self.law.H).size
 
@@ -195,7 +195,7 @@ class Trainer:
             self.pool.process.deviations,
             self.chance.penalty if self.chance else None,
             np.array(1.0),
-            np.array(_LEAK if self._setpoints == len(self.law.H) else 0.0),
+            np.array(_LEAK if self.setpoints == len(self.law.H) else 0.0),
             np.zeros_like(point),
             np.zeros_like(point),
         )
@@ -227,7 +227,7 @@ class Trainer:
             room = _JITTER * penalty.of_batches(np, self.draft.model, limits).mean()
             gradients = self._probe(course.of(penalty), walker, 2)
             noise = np.var([course.coordinates.basis.pull(g) for g in gradients], axis=0, ddof=1)
-            for part in (slice(self._setpoints), slice(self._setpoints, None)):
+            for part in (slice(self.setpoints), slice(self.setpoints, None)):
                 shares[part] = min(_RATE, (2 * room + 1e-300) / (noise[part].sum() + 1e-300))
         return shares
 

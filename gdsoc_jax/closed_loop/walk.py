@@ -31,6 +31,8 @@ GRADIENTS = 64
 _FOR_COST = 0.4
 # A move is stuck when it is clipped in this share of a step's batches.
 _STUCK = 0.95
+# A batch's gradient is wild at this many times the least of the longest sixteenth.
+_WILD = 4.0
 
 Point = Float[AnyArray, " coordinate"]
 
@@ -200,9 +202,17 @@ def _gradient(
     good = jnp.isfinite(cost) & jnp.isfinite(slopes).all((1, 2))
     measured += noise[:, :, : measured.shape[2]]
     slopes, measured = (jnp.where(good[:, None, None], a, 0) for a in (slopes, measured))
-    at_top = inputs >= course.bounds[1] / np.array(model.signals.scale)
-    slopes = _in_commands(slopes, clipped * jnp.where(at_top, 1, -1), course.leak)
+    scale = np.array(model.signals.scale)
+    sides = clipped * jnp.where(inputs >= course.bounds[1] / scale, 1, -1)
+    slopes = _in_commands(_tamed(slopes * scale) / scale, sides, course.leak)
     return pull(_in_policy(policy, measured, slopes)), failures + (~good).sum()
+
+
+def _tamed(slopes: Array) -> Array:
+    """Shorten the few that are wild, as near a pole of the model, lest they drown the rest."""
+    lengths = jnp.sqrt((slopes**2).sum((1, 2), keepdims=True))
+    most = _WILD * jnp.sort(lengths.ravel())[-1 - len(slopes) // 16]
+    return slopes * jnp.where((lengths > most) & (most > 0), most / lengths, 1)
 
 
 def _in_commands(slopes: Array, sides: Array, leak: AnyArray) -> Array:
