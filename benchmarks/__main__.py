@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 import gdsoc_jax as gd
 from gdsoc_jax.runtime.files import write_atomically
 
-from . import design, growth, laws, optima, plants, startup
+from . import design, growth, laws, optima, plant_laws, plants, startup
 from .measuring import Section
 
 SECTIONS = {
@@ -31,6 +31,7 @@ SECTIONS = {
     "scenarios": growth.scenarios,
     "horizons": growth.horizons,
     "laws": laws.run,
+    "gallery": plant_laws.run,
 }
 
 

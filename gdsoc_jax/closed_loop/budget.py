@@ -48,11 +48,13 @@ class Budget:
             return (16, 8) if self.share > 0.5 else (11, 9)
         return 8 if self.share > 0.25 else 5, 0
 
-    def steps(self, limits: bool) -> int:
+    def steps(self, limits: bool, neural: bool) -> int:
         """In one round. Prices move only between rounds, so with limits those are short."""
         if limits:
-            return 30 if self.share > 0.1 else 20 if self.share > 0.04 else 10
-        return 2 * round(240 * np.sqrt(self.share) / self.rounds(limits)[0])
+            linear = 30 if self.share > 0.1 else 20 if self.share > 0.04 else 10
+        else:
+            linear = 2 * round(240 * np.sqrt(self.share) / self.rounds(limits)[0])
+        return linear * (1 if not neural else 3 if self.share > 0.1 else 2)
 
     @property
     def attempts(self) -> float:

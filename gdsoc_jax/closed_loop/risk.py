@@ -72,18 +72,24 @@ def design_at_risk(
     survey = Survey.of(draft, recipe, batches)
     chance.follow(draft, survey.run, reprice=False)
     stiffness = chance.springs(draft, survey)
+    first = structure
     if only_a_start := train and method == "gdsoc":
         settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _STEPS_TO_START))
+        # With gains on the past, the quadratic design overfits the springs, and starts worse.
+        if structure.plain and structure.base == "history":
+            first = Structure("varying")
     law = quadratic_design(
         optima,
         samples_of(optima, stiffness),
-        structure,
+        first,
         method,
         measurements,
         settings,
         against_open_loop=False,
         only_a_start=only_a_start,
     )
+    if only_a_start:
+        law = dataclasses.replace(law, structure=structure)
     assert law.structure is not None
     space = space_of(process.signals, law.structure, law.measurements)
     if method != "gdsoc":

@@ -129,7 +129,7 @@ class Trainer:
 
     def _paces(self, begin: float, end: float) -> np.ndarray:
         """Shares of the full rate for one round, which spans this part of a falling cosine."""
-        count = self.budget.steps(bool(self.chance)) * (3 if self.hidden else 1)
+        count = self.budget.steps(bool(self.chance), bool(self.hidden))
         warming = np.minimum(np.arange(1, count + 1) / _WARMING, 1)
         return warming * (1 + np.cos(np.pi * np.linspace(begin, end, count, endpoint=False))) / 2
 

@@ -1,0 +1,77 @@
+"""The recipe and every kind of law on each published plant, with the time taken to design it."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import gdsoc_jax as gd
+from gdsoc_jax.runtime import kernels
+
+from .gallery import NAMES, Plant
+from .measuring import Section, digits, timed
+
+DESIGN, TEST, REPEATS, HIDDEN = 128, 256, 8, 8
+
+
+def run(rounds: int, small: bool) -> Section:
+    """Each law is designed once, since the dearest take minutes."""
+    data = {name: _laws(Plant(name)) for name in (["catalyst_mixing"] if small else NAMES)}
+    rows = [[f"`{name}`", *map(_cell, laws.values())] for name, laws in data.items()]
+    title = (
+        "Laws on the published plants: loss ± its standard error; the share of batches that broke "
+        "the worst limit; seconds to design"
+    )
+    return Section(title, ["plant", *data["catalyst_mixing"]], rows, data)
+
+
+def _laws(plant: Plant) -> dict[str, dict[str, Any]]:
+    process = plant.module.process()
+    optima, test = (
+        gd.optimize(process, gd.sample(process, plant.uncertainty, count, seed))
+        for seed, count in enumerate((DESIGN, TEST))
+    )
+    many, laws = gd.sample(process, plant.uncertainty, 4000, seed=2), dict[str, gd.Law]()
+    designs: dict[str, Callable[[], gd.Law]] = {
+        "recipe": lambda: gd.design(optima, method="open_loop", train=False),
+        "best recipe": lambda: gd.design(optima, "scheduled", measurements=[]),
+        "`varying`": lambda: gd.design(optima, "varying"),
+        "`history`": lambda: gd.design(optima, "history"),
+        "neural": lambda: gd.refine(laws["`history`"], many, HIDDEN),
+    }
+    figures = {}
+    for name, design in designs.items():
+        seconds, compiling, law = _timed_apart_from_compiling(design)
+        laws[name], result = law, gd.evaluate(law, test, REPEATS)
+        figures[name] = {
+            "loss": result.mean,
+            "stderr": result.stderr,
+            "failed": result.failed,
+            "violations": result.violations,
+            "checked": dict(law.risk.shares) if law.risk else {},
+            "met": law.risk.met if law.risk else None,
+            "seconds": seconds,
+            "compiling": compiling,
+        }
+        print(plant.name, name, figures[name], file=sys.stderr, flush=True)
+    return figures
+
+
+def _timed_apart_from_compiling(design: Callable[[], gd.Law]) -> tuple[float, float, gd.Law]:
+    build, spent = kernels._build, []
+
+    def timed_build(*arguments: Any) -> Any:
+        seconds, executable = timed(lambda: build(*arguments))
+        spent.append(seconds)
+        return executable
+
+    with mock.patch.object(kernels, "_build", timed_build):
+        seconds, law = timed(design)
+    return seconds - sum(spent), sum(spent), law
+
+
+def _cell(figures: dict[str, Any]) -> str:
+    parts = [f"{figures['loss']:.3g} ± {figures['stderr']:.1g}"]
+    if figures["checked"]:
+        parts.append(f"{digits(100 * max(figures['checked'].values()))} %")
+    return "; ".join([*parts, f"{figures['seconds']:.0f} s"])
