@@ -191,7 +191,7 @@ def test_a_law_that_is_worse_than_open_loop_gets_a_warning(gdsoc):
 def test_failed_batches_and_designs_are_status_1(gdsoc, monkeypatch):
     design, evaluate = gd.design, gd.evaluate
 
-    def failing_design(optima, structure, method, **options):
+    def failing_design(optima, structure, method="gdsoc", **options):
         if method == "local":
             raise gd.SolveError("It is singular.")
         return design(optima, structure, method, **options)

@@ -18,7 +18,7 @@ from gdsoc_jax.closed_loop.statistics import share_interval
 @pytest.fixture(autouse=True)
 def brief_training(monkeypatch):
     """These tests are about what is said of a law, however good it is."""
-    monkeypatch.setattr(Budget, "steps", 8)
+    monkeypatch.setattr(Budget, "steps", lambda *_: 8)
 
 
 def drawn(count, seed=0):

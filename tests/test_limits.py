@@ -11,6 +11,10 @@ import gdsoc_jax as gd
 from benchmarks.peers.ipopt import Ipopt
 from benchmarks.peers.models import MODELS
 from examples.limits import UNCERTAINTY, study
+from gdsoc_jax.closed_loop.chance import Chance
+from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.training import Trainer
+from gdsoc_jax.laws.space import space_of
 
 
 @functools.cache
@@ -100,6 +104,32 @@ def test_infeasible_scenarios_name_their_limit_and_the_risk_that_can_be_met():
     assert not law.risk.met
     assert law.risk.bounds["purity"] < 0.25
     assert law.risk.shares["purity"] > 0.12
+
+
+def test_a_limit_that_the_initial_state_breaks_is_kept_in_the_other_batches():
+    # A tenth of the batches start above the limit. In the others, the dose adds to the offset.
+    process = dosing(
+        terminal_constraints=lambda x, p: {"end": x["x"] - 1},
+        path_constraints=lambda k, x, u, p: {"start": x["x"] - 0.08},
+    )
+    law = gd.design(gd.optimize(process, gd.sample(process, {"offset": (-0.1, 0.1)}, 100)))
+    assert law.risk.shares["start"] == pytest.approx(0.1, abs=0.005)
+    assert law.risk.bounds["end"] <= 0.01
+    (text,) = [text for text in law.warnings if "cannot be met" in text]
+    assert "'start' by any law or recipe" in text and "by the initial state" in text
+
+
+def test_a_move_that_is_always_clipped_is_drawn_back_inside():
+    process = dosing(inputs={"dose": (0.0, 0.95)}, noise={"x": 0.05})
+    nominal = gd.optimize(process, {})._nominal
+    scenarios = gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100)
+    stuck = gd.Law.from_matrix(process, [[0.96, 0.0, -1.0]])
+    space = space_of(process.signals, gd.Structure("scheduled"), ())
+    pool, chance = Pool.widest(process, scenarios), Chance.of(nominal, np.array([0.05]))
+    trainer = Trainer(stuck, nominal, space, pool, np.random.default_rng(0), chance)
+    trainer._best_start = lambda *_: stuck
+    *_, law = trainer.rounds()
+    assert law.H[0, 0] == pytest.approx(1 - stats.norm(0, 0.1).isf(0.05), abs=0.01)
 
 
 def test_a_limit_that_the_nominal_batch_cannot_meet():

@@ -1,23 +1,24 @@
 """Designs where the quadratic model fails, on a process whose best law can be written down."""
 
 import functools
+import json
 
 import numpy as np
 import pytest
 from cases import solved
 
 import gdsoc_jax as gd
+from gdsoc_jax.cli.main import main
 
 NOISE = 0.05
 
 
-@functools.cache
-def optima(seed):
+def wasteful():
     """Waste costs 3 a unit, so its best value is its bound, 0; the best feed is then a.
 
     Across that bound the cost curves down, and couples the two inputs.
     """
-    process = gd.BatchProcess(
+    return gd.BatchProcess(
         parameters={"a": 1.0},
         inputs={"feed": (0.0, 2.0), "waste": (0.0, 1.0)},
         initial_state=lambda p: {"x": 0.0},
@@ -29,7 +30,11 @@ def optima(seed):
         noise={"y": 0.02, "waste": NOISE},
         intervals=1,
     )
-    return gd.optimize(process, gd.sample(process, {"a": 0.2}, 300, seed))
+
+
+@functools.cache
+def optima(seed):
+    return gd.optimize(wasteful(), gd.sample(wasteful(), {"a": 0.2}, 300, seed))
 
 
 # Only the error of the best linear estimate of a is left.
@@ -64,6 +69,26 @@ def test_a_law_whose_moves_are_always_clipped_is_said_to_lose_and_does_not_trap_
     assert "more than the fixed recipe" in " ".join(gd.evaluate(stuck, optima(1)).warnings)
     law = gd.refine(stuck, optima(0).scenarios)
     assert gd.evaluate(law, optima(1)).mean < LEAST + 0.02 * ON_THE_BOUND
+
+
+def test_a_study_credits_feedback_only_with_what_it_adds_to_the_best_recipe(
+    tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(gd, "cache_compilations", lambda: None)
+    (tmp_path / "model.py").write_text("from test_self_check import wasteful")
+    (tmp_path / "study.toml").write_text(
+        'process = "model.py:wasteful"\n[uncertainty]\na = 0.2\n[scenarios]\nn = 300\n'
+        'test_n = 1000\n[design]\nstructures = ["varying"]\nmethods = ["gdsoc"]\n'
+    )
+    assert main(["design", "study.toml", "--json", "--out", "results"]) == 0
+    results = json.loads(capsys.readouterr().out)
+    # The best recipe keeps the noise off the waste, and is left with the variance of a.
+    variance, laws = 0.2**2 / 3, results["laws"]
+    assert laws["open_loop"]["mean"] == pytest.approx(variance + ON_THE_BOUND, rel=0.05)
+    assert results["best_recipe"]["mean"] == pytest.approx(variance, rel=0.15)
+    assert laws["varying-gdsoc"]["recovered"] == pytest.approx(1 - LEAST / variance, abs=0.015)
+    assert "best fixed recipe" in (tmp_path / "results" / "report.html").read_text().lower()
 
 
 @pytest.mark.parametrize("case", ["fed_batch_10", "fed_batch_40"])

@@ -11,8 +11,8 @@ from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.closed_loop.training import Trainer
 from gdsoc_jax.laws.law import Law
 
-# A share may end this far above its aim, relatively: about the sampling error of that share.
-_CLOSE = 0.03
+# A share may end this many of its standard errors above its aim.
+_CLOSE = 0.5
 # Breaking a limit less often than aimed for is this much less bad than breaking it more often.
 _BELOW = 0.1
 # From this many margins away, a limit cannot be met, and a step would only add loss.
@@ -45,26 +45,28 @@ def calibrate(trainer: Trainer, count: int, seed: int) -> np.ndarray:
     # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
     if trainer.setpoints >= len(slopes):
         slopes[:, trainer.setpoints :] = 0
-    lengths = np.linalg.norm(slopes, axis=1) + 1e-300
+    lengths = np.linalg.norm(slopes, axis=1)
     tail = _Tail.of(trainer, count, seed)
 
     def tried(z: np.ndarray) -> _Try:
         law = dataclasses.replace(start, H=start.H + basis.expand(z))
         worst = tail.worst(law)
         quantiles, shares = chance.quantiles_of(worst), (worst > 0).mean(0)
-        misses = np.where(quantiles > -margin, shares / chance.shares - 1, 0)
+        errors = (shares - chance.shares) / np.sqrt(chance.shares / tail.count)
+        misses = np.where(quantiles > -margin, errors, 0)
         return _Try(np.maximum(misses, -_BELOW * misses).max(), z, law, quantiles, shares)
 
     best, length, loosening = tried(np.zeros(trainer.space.size)), 1.0, True
     for _ in range(_TRIES):
         if best.miss < _CLOSE or (best.quantiles > _OUT_OF_REACH * margin).any():
             break
-        binding, wanted = best.quantiles > -margin, -best.quantiles - _INSIDE * margin
-        wanted = (wanted if loosening else np.minimum(wanted, 0)) / lengths
-        step = np.linalg.lstsq((slopes / lengths[:, None])[binding], wanted[binding], rcond=1e-3)[0]
+        binding = (best.quantiles > -margin) & (lengths > 0)
+        wanted = (-best.quantiles - _INSIDE * margin)[binding] / lengths[binding]
+        wanted = wanted if loosening else np.minimum(wanted, 0)
+        step = np.linalg.lstsq(slopes[binding] / lengths[binding, None], wanted, rcond=1e-3)[0]
         if (new := tried(best.z + length * step)).miss < best.miss:
             best = new
-        elif loosening and (wanted[binding] > 0).any() and (wanted < 0).any():
+        elif loosening and (wanted > 0).any() and (wanted < 0).any():
             loosening = False
         else:
             length /= 2

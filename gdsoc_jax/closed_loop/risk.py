@@ -133,7 +133,7 @@ def train_at_risk(
     margin = 5 / np.sqrt(unseen.shape(count)[0] if unseen.scenarios else count)
     aim = max(((np.sqrt(margin**2 + 4 * risk) - margin) / 2) ** 2, risk / 3)
     hopeless = np.broadcast_to(hopeless, len(nominal.model.limits))
-    aims, attempts = np.minimum(aim + 1.2 * hopeless * (hopeless > risk), 0.5), []
+    aims, attempts = np.minimum(aim + hopeless * (hopeless > risk), 0.5), []
     while True:
         trainer = Trainer(
             law,
