@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint notebooks benchmarks
+.PHONY: run test lint docs notebooks benchmarks
 
 run: $(VENV)/.base
 	$(BIN)/gdsoc design
@@ -15,6 +15,10 @@ lint: $(VENV)/.test,dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.test,dev
+	$(BIN)/sphinx-build -q -E --fail-on-warning docs build/docs
 
 notebooks: $(VENV)/.test,dev
 	$(BIN)/python notebooks/run.py --small

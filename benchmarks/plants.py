@@ -84,7 +84,7 @@ def _chain(size: int) -> gd.BatchProcess:
 
 def _expander(size: int) -> Any:
     """64 Hessians and gains at the nominal optimum, on the mesh that it was given."""
-    nominal = gd.optimize(_chain(size), {})._nominal
+    nominal = gd.optimize(_chain(size), {}).nominal
     v, multipliers = (np.repeat(each[:1], 64, 0) for each in nominal.optima[:2])
     problem = nominal.problem.take(np.zeros(64, int))
     return functools.partial(problem.expand, v, multipliers, nominal.steps)
@@ -179,7 +179,7 @@ def _report_cold(plant: Plant) -> None:
     seconds, optima = timed(lambda: gd.optimize(plant.module.process(), reference["scenarios"]))
     costs, excess = _confirmed(plant, optima.inputs, reference["scenarios"], range(len(optima)))
     known = np.append(reference["costs"], reference["nominal_cost"])
-    mesh = "adaptive" if optima._nominal.model.adaptive else "even"
+    mesh = "adaptive" if optima.nominal.model.adaptive else "even"
     report(
         seconds=seconds,
         integration=f"{optima.solver}, {mesh}",

@@ -8,7 +8,7 @@ import os as _os
 import sys as _sys
 import typing as _typing
 
-__version__ = "0.1.0"
+from gdsoc_jax.version import __version__ as __version__
 
 # Before the user makes any array: constants made in float32 would stay so.
 if "jax" in _sys.modules:
@@ -20,17 +20,15 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax import processes as processes
     from gdsoc_jax.closed_loop.evaluation import Evaluation as Evaluation
     from gdsoc_jax.closed_loop.evaluation import evaluate as evaluate
-    from gdsoc_jax.closed_loop.refine import refine as refine
-    from gdsoc_jax.designer import design as design
+    from gdsoc_jax.designer.design import design as design
     from gdsoc_jax.errors import GdsocError as GdsocError
     from gdsoc_jax.errors import GdsocWarning as GdsocWarning
     from gdsoc_jax.errors import SolveError as SolveError
-    from gdsoc_jax.laws.law import Law as Law
-    from gdsoc_jax.laws.law_file import load_law as load_law
-    from gdsoc_jax.laws.prediction import loss_approximations as loss_approximations
-    from gdsoc_jax.laws.prediction import quadratic_loss as quadratic_loss
-    from gdsoc_jax.laws.selection import select_measurements as select_measurements
-    from gdsoc_jax.laws.structure import Structure as Structure
+    from gdsoc_jax.export.export_law import export_law as export_law
+    from gdsoc_jax.formats.law_file import load_law as load_law
+    from gdsoc_jax.formats.tables.read import read_scenarios as read_scenarios
+    from gdsoc_jax.law.law import Law as Law
+    from gdsoc_jax.law.structure import Structure as Structure
     from gdsoc_jax.model.process import BatchProcess as BatchProcess
     from gdsoc_jax.model.process import SteadyProcess as SteadyProcess
     from gdsoc_jax.model.sampling import LogNormal as LogNormal
@@ -40,37 +38,39 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax.model.scenarios import Scenarios as Scenarios
     from gdsoc_jax.optimum.optima import Optima as Optima
     from gdsoc_jax.optimum.optimize import optimize as optimize
+    from gdsoc_jax.quadratic.prediction import loss_approximations as loss_approximations
+    from gdsoc_jax.quadratic.prediction import quadratic_loss as quadratic_loss
+    from gdsoc_jax.quadratic.selection import select_measurements as select_measurements
     from gdsoc_jax.runtime.kernels import cache_compilations as cache_compilations
     from gdsoc_jax.runtime.progress import show_progress as show_progress
-    from gdsoc_jax.study.export import export_law as export_law
-    from gdsoc_jax.study.scenario_table import read_scenarios as read_scenarios
+    from gdsoc_jax.training.refine import refine as refine
 
 _HOMES = {
     "BatchProcess": "model.process",
     "Evaluation": "closed_loop.evaluation",
     "GdsocError": "errors",
     "GdsocWarning": "errors",
-    "Law": "laws.law",
+    "Law": "law.law",
     "LogNormal": "model.sampling",
     "Normal": "model.sampling",
     "Optima": "optimum.optima",
     "Scenarios": "model.scenarios",
     "SolveError": "errors",
     "SteadyProcess": "model.process",
-    "Structure": "laws.structure",
+    "Structure": "law.structure",
     "Uniform": "model.sampling",
     "cache_compilations": "runtime.kernels",
-    "design": "designer",
+    "design": "designer.design",
     "evaluate": "closed_loop.evaluation",
-    "export_law": "study.export",
-    "load_law": "laws.law_file",
-    "loss_approximations": "laws.prediction",
+    "export_law": "export.export_law",
+    "load_law": "formats.law_file",
+    "loss_approximations": "quadratic.prediction",
     "optimize": "optimum.optimize",
-    "quadratic_loss": "laws.prediction",
-    "read_scenarios": "study.scenario_table",
-    "refine": "closed_loop.refine",
+    "quadratic_loss": "quadratic.prediction",
+    "read_scenarios": "formats.tables.read",
+    "refine": "training.refine",
     "sample": "model.sampling",
-    "select_measurements": "laws.selection",
+    "select_measurements": "quadratic.selection",
     "show_progress": "runtime.progress",
 }
 __all__ = ["processes", *_HOMES]

@@ -1,9 +1,9 @@
 """The exceptions and the warning of this package, and the checks that many calls share."""
 
 import difflib
+import inspect
 import numbers
 import os
-import sys
 import warnings
 from collections.abc import Iterable
 from types import FrameType
@@ -24,7 +24,7 @@ class GdsocWarning(UserWarning):
 def warn(messages: Iterable[str]) -> None:
     """Issue each message, pointing at the first caller outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 import gdsoc_jax as gd
-from gdsoc_jax.laws.policy import Network, open_columns
-from gdsoc_jax.laws.space import space_of
+from gdsoc_jax.law.policy import Network, open_columns
 from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.quadratic.space import space_of
 
 AWKWARD = (
     '=HYPERLINK("x")',

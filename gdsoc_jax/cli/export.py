@@ -24,8 +24,8 @@ def add_parser(subparsers: Any) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from gdsoc_jax.study.doubts import unmet_risk
-    from gdsoc_jax.study.export import export_law
+    from gdsoc_jax.export.export_law import export_law
+    from gdsoc_jax.study.trust import unmet_risk
 
     law = gd.load_law(args.law)
     warn(law.warnings)

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from gdsoc_jax.errors import GdsocError
-from gdsoc_jax.study.built_in import UNCERTAINTY
-from gdsoc_jax.study.settings import METHODS, Study
-from gdsoc_jax.study.study_file import read_study
+from gdsoc_jax.formats.built_in import UNCERTAINTY
+from gdsoc_jax.formats.study import Study
+from gdsoc_jax.methods import METHODS, usual_methods
 
 
 def _names(text: str) -> list[str]:
@@ -47,7 +47,8 @@ _FLAGS = {
     "methods": _flag(
         "--method",
         **_LIST,
-        help=f"{', '.join(METHODS)} (default: local,shortcut,gdsoc; with limits, gdsoc)",
+        help=f"{', '.join(METHODS)} (default: {','.join(usual_methods(limits=False))}; "
+        f"with limits, {','.join(usual_methods(limits=True))})",
     ),
     "measurements": _flag("--measurements", **_LIST, help="the ones to use (default: all)"),
     "hidden": _flag("--hidden", **_COUNT, help="width of a neural law's term (default: 16)"),
@@ -84,6 +85,8 @@ def study_from(args: argparse.Namespace) -> Study:
     if args.study not in UNCERTAINTY and path.is_dir():
         path /= "study.toml"
     if path.suffix.lower() == ".toml":
+        from gdsoc_jax.formats.study_file import read_study
+
         if "test_table" in flags:
             flags = {"test_n": None, "held_out": None, **flags}
         return dataclasses.replace(read_study(path), **flags)

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from gdsoc_jax import __version__
+from gdsoc_jax.version import __version__
 
 FORMAT_VERSION = 1
 

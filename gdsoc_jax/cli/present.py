@@ -9,13 +9,14 @@ from pathlib import Path
 
 import gdsoc_jax as gd
 from gdsoc_jax.cli.output import exit_status, json_text, print_json, say
-from gdsoc_jax.laws.selection import Ranking
+from gdsoc_jax.formats.study import Study
+from gdsoc_jax.methods import METHODS
+from gdsoc_jax.quadratic.selection import Ranking
+from gdsoc_jax.report.documents import results_document
+from gdsoc_jax.report.results import Results
+from gdsoc_jax.report.style import NAMES
 from gdsoc_jax.runtime.files import write_atomically
-from gdsoc_jax.study.documents import results_document
-from gdsoc_jax.study.results import Results
-from gdsoc_jax.study.settings import METHODS, Study
-from gdsoc_jax.study.style import NAMES
-from gdsoc_jax.summary import Table
+from gdsoc_jax.runtime.summary import Table
 
 
 def require_folder(folder: Path | None) -> None:
@@ -87,7 +88,7 @@ def _tables(results: Results) -> list[Table]:
 def _law_tables(results: Results) -> list[Table]:
     """For each structure, the law of the strongest method. Warnings have gone to stderr."""
     laws = [evaluation.law for evaluation in results.laws.values()]
-    laws.sort(key=lambda law: METHODS.index(law.method) if law.method in METHODS else 0)
+    laws.sort(key=lambda law: list(METHODS).index(law.method) if law.method in METHODS else 0)
     shown = {law.structure and law.structure.name: law for law in laws or [results.open_loop.law]}
     return [dataclasses.replace(law.summary(), warnings=()) for law in shown.values()]
 
@@ -131,7 +132,7 @@ def _save_laws(results: Results, folder: Path) -> None:
 
 
 def _write(results: Results, study: Study, folder: Path) -> None:
-    from gdsoc_jax.study.report import write_report
+    from gdsoc_jax.report.page import write_report
 
     document = json_text("results", results_document(results, study))
     written = write_atomically(folder / "results.json", document)

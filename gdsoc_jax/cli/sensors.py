@@ -32,7 +32,7 @@ def add_parser(subparsers: Any) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from gdsoc_jax.cli.present import sensor_table
-    from gdsoc_jax.study.documents import sensors_document
+    from gdsoc_jax.report.documents import sensors_document
     from gdsoc_jax.study.runner import open_run
 
     study = study_from(args)

@@ -1,1 +1,1 @@
-"""The law on the nonlinear plant: simulation, evaluation and training."""
+"""Simulate a law on the plant, and judge it."""

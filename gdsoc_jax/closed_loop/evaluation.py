@@ -3,29 +3,28 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from gdsoc_jax.closed_loop.loop import Batches, Loop
 from gdsoc_jax.closed_loop.mismatch import other_plant, repeated_scenarios
 from gdsoc_jax.closed_loop.noise import GROUP, standard_noise
 from gdsoc_jax.closed_loop.self_check import self_check
-from gdsoc_jax.closed_loop.simulate import Batches, Loop
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr, mean_interval, share_interval
 from gdsoc_jax.errors import GdsocError, warn, whole_number
-from gdsoc_jax.laws.law import Law, PredictedLoss, require_law
-from gdsoc_jax.laws.prediction import mean_loss
-from gdsoc_jax.laws.samples import samples_of
+from gdsoc_jax.law.law import Law, PredictedLoss, require_law
 from gdsoc_jax.model.tracing import calls_out
-from gdsoc_jax.optimum.diagnose import where_it_fails
 from gdsoc_jax.optimum.optima import Optima, require_optima
 from gdsoc_jax.optimum.packing import in_user_units
-from gdsoc_jax.optimum.rollout import Rollout
 from gdsoc_jax.optimum.store_identity import reproduces
+from gdsoc_jax.quadratic.prediction import mean_loss
+from gdsoc_jax.quadratic.samples import samples_of
 from gdsoc_jax.runtime.capacity import require_memory
 from gdsoc_jax.runtime.progress import task
 from gdsoc_jax.runtime.rounding import same_up_to_rounding
-from gdsoc_jax.summary import Summarised, Table
+from gdsoc_jax.runtime.summary import Summarised, Table
+from gdsoc_jax.simulation.diagnose import where_it_fails
+from gdsoc_jax.simulation.rollout import Rollout
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +60,7 @@ class Evaluation(Summarised):
     optima: Optima
     seed: int
     cost: np.ndarray
+    """The cost of each batch; NaN if it failed."""
     limits: dict[str, np.ndarray]
     """The largest value of each limit in each batch: above zero, it was broken."""
     clipped: float
@@ -79,6 +79,7 @@ class Evaluation(Summarised):
 
     @property
     def mean(self) -> float:
+        """The mean loss."""
         return mean_and_stderr(self.loss)[0]
 
     @property
@@ -131,7 +132,17 @@ class Evaluation(Summarised):
         return mean_loss(self.law.H, samples_of(self.optima))
 
     def compare(self, other: "Evaluation") -> Difference:
-        """This loss less `other`'s, paired batch by batch: sharper than two intervals."""
+        """This loss less another's, paired batch by batch, which is sharper than two intervals.
+
+        Args:
+            other: An evaluation with the same scenarios, `repeats` and `seed`.
+
+        Returns:
+            The difference, with `.mean`, `.stderr` and a 95 % `.interval`.
+
+        Raises:
+            GdsocError: If the two did not run the same batches.
+        """
         ours, theirs = self.optima.scenarios, other.optima.scenarios
         same = ours is theirs or (
             ours.keys() == theirs.keys()
@@ -145,7 +156,17 @@ class Evaluation(Summarised):
         return Difference(*mean_and_stderr(gap), mean_interval(gap))
 
     def trajectories(self, scenarios: Sequence[int] | np.ndarray | None = None) -> Trajectories:
-        """Run these scenarios (default: all) again on the same noise, and keep every signal."""
+        """Run some scenarios again on the same noise, and keep every signal.
+
+        Args:
+            scenarios: Row numbers. By default, all.
+
+        Returns:
+            `.time`, and `.states`, `.measurements`, `.inputs` and `.noise` by (scenario, repeat).
+
+        Raises:
+            GdsocError: If a row does not exist, or memory is short.
+        """
         count, repeats = self.cost.shape
         try:
             rows = np.atleast_1d(
@@ -153,7 +174,7 @@ class Evaluation(Summarised):
             )
         except IndexError:
             raise GdsocError(f"`scenarios` must be a list of row numbers below {count}.") from None
-        model = self.optima._nominal.model
+        model = self.optima.nominal.model
         signals = model.signals
         floats = (
             4.0 * len(rows) * repeats * (signals.shape[1] + signals.intervals * len(model.states))
@@ -213,14 +234,32 @@ class Evaluation(Summarised):
 
 
 def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Evaluation:
-    """Run each scenario of `optima` under `law`, `repeats` times, with noise and clipping.
+    """Simulate a law with noise and clipping, and judge each batch against its own optimum.
 
-    The plant is the process of `optima`, which may have other equations than the design model.
     Inputs are clipped to the law's bounds, as its controller does, and then to the plant's.
-    The noise depends on the seed and not on the law, so evaluations can be compared in pairs.
+    It warns if simulation contradicts the predicted loss or the law loses to the recipe, if the
+    plant's bounds or `units` differ from the law's, and if test scenarios were design scenarios.
+
+    Args:
+        law: The law to try.
+        optima: Those of the test scenarios. Their process is the plant, which may have other
+            equations than the design model.
+        repeats: Noisy runs of each scenario.
+        seed: The noise depends on this and not on the law, so evaluations can be paired.
+
+    Returns:
+        The losses, with their statistics.
+
+    Raises:
+        GdsocError: If the law's measurements, inputs or horizon are not the plant's.
+
+    Example:
+        >>> test = gd.optimize(process, gd.sample(process, {"cA0": 0.1, "k1": 0.1}, 50, seed=1))
+        >>> gd.evaluate(law, test, repeats=4).loss.shape
+        (50, 4)
     """
     require_law(law, require_optima(optima).process.signals)
-    model, total = optima._nominal.model, len(optima) * whole_number("repeats", repeats, 1)
+    model, total = optima.nominal.model, len(optima) * whole_number("repeats", repeats, 1)
     whole_number("seed", seed, 0)
     require_memory(
         (3.0 + len(model.limits)) * total,
@@ -241,7 +280,7 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
                 run.cost,
                 np.where(np.isnan(run.cost), np.nan, run.worst.T),
             )
-            clipped += int(run.notes.sum())
+            clipped += int(run.clipped.sum())
             if not first_failure and len(bad := np.flatnonzero(np.isnan(run.cost))):
                 first_failure = _explain(
                     optima, int(numbers[bad[0]] // repeats), run.inputs[bad[0]]
@@ -263,12 +302,12 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
 
 def _require_unchanged_callbacks(optima: Optima) -> None:
     """Constants were copied with the model, but a callback answers as it does now."""
-    if not calls_out(optima._nominal.model.digest):
+    if not calls_out(optima.nominal.model.digest):
         return
-    for rows, columns in optima._blocks("inputs", "cost", "measurements"):
+    for rows, columns in optima.columns.blocks("inputs", "cost", "measurements"):
         solved, table = optima.converged[rows], optima.scenarios.take(rows).table(optima.process)
         parts = (part[solved] for part in (table, *columns))
-        if solved.any() and not reproduces(optima._nominal, *parts):
+        if solved.any() and not reproduces(optima.nominal, *parts):
             raise GdsocError(
                 "A callback in the model gives other values than it did for these optima, so no "
                 "loss can be taken against them. Call `optimize` again."
@@ -278,7 +317,7 @@ def _require_unchanged_callbacks(optima: Optima) -> None:
 def _simulate(
     loop: Loop, optima: Optima, numbers: np.ndarray, repeats: int, seed: int
 ) -> tuple[Rollout, np.ndarray]:
-    process, nominal = optima.process, optima._nominal
+    process, nominal = optima.process, optima.nominal
     draws = standard_noise(seed, numbers, (process.signals.intervals, len(process.signals.names)))
     batches = Batches(
         optima.scenarios.take(numbers // repeats).table(process), draws * process.deviations
@@ -286,8 +325,8 @@ def _simulate(
     return loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1], draws
 
 
-def _explain(optima: Optima, row: int, moves: Any) -> str:
-    model = optima._nominal.model
+def _explain(optima: Optima, row: int, moves: np.ndarray) -> str:
+    model = optima.nominal.model
     if model.kind == "steady" and np.isnan(moves).any():
         return f"scenario {row}, where no steady state with H·ξ = 0 was found"
     table = optima.scenarios.take(np.array([row])).table(optima.process)[0]
@@ -312,7 +351,7 @@ def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
     margin = (
         1e-5 * np.abs(optima.cost[:, None])
         + 1e-3 * abs(result.mean)
-        + 1e6 * optima._nominal.problem.cost_floor
+        + 1e6 * optima.nominal.problem.cost_floor
     )
     if beaten := int(((result.loss < -margin) & allowed).any(1).sum()):
         doubts.append(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from gdsoc_jax.laws.law import Law
+from gdsoc_jax.law.law import Law
 from gdsoc_jax.model.fingerprints import MOST_KEPT, Fingerprints, seen_before
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.scenarios import Scenarios

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gdsoc_jax.closed_loop.simulate import Batches, Loop, broken_from_start
+from gdsoc_jax.closed_loop.loop import Batches, Loop
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.scenarios import Scenarios
 from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.simulation.rollout import broken_from_start
 
 _BLOCK = 8192
 

@@ -4,16 +4,15 @@ import dataclasses
 
 import numpy as np
 
+from gdsoc_jax.closed_loop.loop import Loop
 from gdsoc_jax.closed_loop.pool import Pool
-from gdsoc_jax.closed_loop.simulate import Loop
-from gdsoc_jax.closed_loop.starts import as_recipe
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
-from gdsoc_jax.closed_loop.subset import optima_in
-from gdsoc_jax.laws.law import Law
-from gdsoc_jax.laws.prediction import mean_loss
-from gdsoc_jax.laws.samples import samples_of
-from gdsoc_jax.optimum.optima import Optima
-from gdsoc_jax.optimum.rollout import COST_TOLERANCE
+from gdsoc_jax.law.law import Law, as_recipe
+from gdsoc_jax.methods import METHODS, designed_methods
+from gdsoc_jax.optimum.optima import Optima, optima_in
+from gdsoc_jax.quadratic.prediction import mean_loss
+from gdsoc_jax.quadratic.samples import samples_of
+from gdsoc_jax.simulation.rollout import COST_TOLERANCE
 
 _SCENARIOS, _BATCHES = 256, 512
 # A simulated loss this many times the predicted one contradicts it.
@@ -66,7 +65,7 @@ class SelfCheck:
 def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
     """On the first few scenarios that have an optimum, of which there must be one."""
     few = optima_in(optima, np.flatnonzero(optima.converged)[:_SCENARIOS])
-    nominal, samples, recipe = optima._nominal, samples_of(few), as_recipe(law)
+    nominal, samples, recipe = optima.nominal, samples_of(few), as_recipe(law)
     pool = Pool(optima.process, few.scenarios)
     (batches,) = pool.sweep(_BATCHES, seed)
     ours, theirs = (
@@ -85,7 +84,7 @@ def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
     if failing:
         cause = f"{100 * np.isnan(loss).mean():.0f} % of batches go NaN under the law"
     else:
-        cause = _cause(few, float(ours.notes.mean()))
+        cause = _cause(few, float(ours.clipped.mean()))
     return SelfCheck(
         predicted=predicted,
         simulated=mean_and_stderr(loss)[0],
@@ -99,7 +98,7 @@ def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
 
 def better_than_recipe(law: Law) -> str:
     """What may mend a law that loses more than the recipe."""
-    if law.method in ("shortcut", "local"):
+    if law.method in designed_methods() and METHODS[law.method].feedback and law.method != "gdsoc":
         return "Use method='gdsoc', or keep the recipe."
     if law.structure and law.structure.base == "constant" and not law.signals.steady:
         return "Use a structure with a setpoint for each interval, or keep the recipe."
@@ -111,7 +110,7 @@ def _cause(optima: Optima, clipped: float) -> str:
         return f"inputs sit on their bounds in {100 * share:.0f} % of the optima"
     if clipped > _CLIPPING:
         return f"{100 * clipped:.0f} % of the moves are clipped to a bound"
-    if len(optima._nominal.optima.cost) > 1:
+    if len(optima.nominal.optima.cost) > 1:
         return "the batch has competing optima"
     return "the law takes batches too far from their optima"
 

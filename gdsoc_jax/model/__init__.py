@@ -1,1 +1,1 @@
-"""What a user writes down: the process, its uncertainty and scenarios, and their checks."""
+"""What a user writes down: a process and its uncertainty, with the checks on them."""

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.model.tracing import Equations, digest
+from gdsoc_jax.runtime.arrays import A
 
 # How far inside a stretch of time the model is read at its ends, as a share of an interval.
 EDGE = 1e-11
@@ -17,17 +19,17 @@ MOST_ATTEMPTS = 4096
 _COARSEST, _FINEST = 1e-4, 1e-12
 
 
-class Mesh(NamedTuple):
+class Mesh(NamedTuple, Generic[A]):
     """How finely to integrate. These are arguments, so changing them compiles nothing."""
 
-    steps: Any
+    steps: Int[A, ""]
     """Steps between check points. An adaptive mesh takes at least these, and its tolerance falls
     as they grow, so doubling them refines either kind of mesh alike."""
-    tolerance: Any
+    tolerance: Float[A, ""]
     """The relative error allowed in one adaptive step."""
-    sizes: Any
+    sizes: Float[A, " state"]
     """A typical size of each integrated quantity."""
-    attempts: Any
+    attempts: Int[A, ""]
     """Steps in an interval after which an adaptive mesh gives up."""
 
 
@@ -117,7 +119,9 @@ class Model:
         sizes = np.array(self.sizes) if self.sizes else np.full(self.integrated, 1e-4)
         order = 5 if isinstance(self.solver, str | None) else max(self.solver.order(None), 2)
         tolerance = max(self.slack * _COARSEST / self.checks / float(steps) ** order, _FINEST)
-        return Mesh(np.int64(steps), np.float64(tolerance), sizes, np.int64(attempts))
+        return Mesh(
+            np.array(steps, np.int64), np.array(tolerance), sizes, np.array(attempts, np.int64)
+        )
 
     def replace(self, **changes: Any) -> "Model":
         changed = dataclasses.replace(self, **changes)

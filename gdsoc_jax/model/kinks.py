@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.operations import line_of
@@ -31,7 +32,7 @@ def kinks_of(model: Model) -> list[str]:
     return list(dict.fromkeys(places))
 
 
-def _kinked(jaxpr: Any, varying: Sequence[Any]) -> Iterator[Any]:
+def _kinked(jaxpr: Jaxpr, varying: Sequence[Any]) -> Iterator[JaxprEqn]:
     """The equations that put a kink into something that depends on `varying`."""
     reached = {id(variable) for variable in varying}
     for equation in jaxpr.eqns:
@@ -42,7 +43,7 @@ def _kinked(jaxpr: Any, varying: Sequence[Any]) -> Iterator[Any]:
                 yield equation
 
 
-def _kinked_inside(equation: Any, touched: Sequence[bool]) -> bool:
+def _kinked_inside(equation: JaxprEqn, touched: Sequence[bool]) -> bool:
     if equation.primitive.name.startswith("custom_"):
         # Smooth functions such as `softplus` guard their rounding with `max`, under a smooth rule.
         return "relu" in str(equation.params.get("call_jaxpr"))[:80]

@@ -5,14 +5,16 @@ whose sign changes once and stays changed. So the marks are read from inside the
 every operation that depends on time and on no state or input.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from gdsoc_jax.model.operations import Known, Operation, operations
 from gdsoc_jax.model.tracing import Equations
+from gdsoc_jax.runtime.arrays import Scalars
 
 # A sum this small beside its terms is rounding, whose sign would flicker.
 _ROUNDING = 1e-14
@@ -25,12 +27,12 @@ _LEAST = 1e-9
 
 
 class Mark(NamedTuple):
-    value: Any
+    value: Array
     moves: bool
     """Whether it is of a jump or a corner whose time depends on a parameter."""
 
 
-def marks_of(function: Equations, t: Any, p: Sequence[Any]) -> list[Mark]:
+def marks_of(function: Equations, t: Array, p: Scalars) -> list[Mark]:
     """The marks of one scenario at time t."""
     hidden = [None] * (len(function.jaxpr.in_avals) - 1 - len(p))
     arguments = [Known(t, frozenset("t")), *hidden, *(Known(each, frozenset("p")) for each in p)]
@@ -47,16 +49,16 @@ class _Sizes:
 
     def __init__(self) -> None:
         # Each entry holds its value too, so that the id is not given to another.
-        self._by_id: dict[int, tuple[Known, Any]] = {}
+        self._by_id: dict[int, tuple[Known, Array]] = {}
 
-    def of(self, known: Known) -> Any:
+    def of(self, known: Known) -> Array:
         return self._by_id[id(known)][1] if id(known) in self._by_id else jnp.abs(known.value)
 
-    def note(self, known: Known, size: Any) -> None:
+    def note(self, known: Known, size: Array) -> None:
         self._by_id[id(known)] = known, size
 
 
-def _sharp(operation: Operation, sizes: _Sizes) -> Iterator[Any]:
+def _sharp(operation: Operation, sizes: _Sizes) -> Iterator[Array]:
     """What changes at a jump or a corner."""
     name, inputs = operation.name, operation.inputs
     for value, _ in operation.outputs:
@@ -74,7 +76,7 @@ def _sharp(operation: Operation, sizes: _Sizes) -> Iterator[Any]:
         yield jnp.trunc(inputs[0].value / inputs[1].value)
 
 
-def _smooth(operation: Operation, sizes: _Sizes) -> Iterator[Any]:
+def _smooth(operation: Operation, sizes: _Sizes) -> Iterator[Array]:
     """What changes at the middle or the foot of a smooth pulse or step."""
     name, inputs, result = operation.name, operation.inputs, operation.outputs[0]
     if name in ("add", "sub"):

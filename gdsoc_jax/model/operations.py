@@ -4,6 +4,7 @@ from collections.abc import Generator, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jax.extend import core, source_info_util
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from gdsoc_jax.model.tracing import Equations
 
@@ -26,7 +27,7 @@ class Known(NamedTuple):
 
 
 class Operation(NamedTuple):
-    equation: Any
+    equation: JaxprEqn
     inputs: list[Known]
     outputs: list[Known]
 
@@ -40,13 +41,13 @@ def operations(function: Equations, arguments: Sequence[Known | None]) -> Iterat
     return _through(function.jaxpr, arguments)
 
 
-def line_of(equation: Any) -> str:
+def line_of(equation: JaxprEqn) -> str:
     """Where the user wrote this operation, as "model.py:12"."""
     return source_info_util.summarize(equation.source_info).split(" (")[0]
 
 
 def _through(
-    closed: Any, arguments: Sequence[Known | None]
+    closed: ClosedJaxpr, arguments: Sequence[Known | None]
 ) -> Generator[Operation, None, list[Known | None]]:
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     given = [*map(Known, constants), *arguments]
@@ -69,7 +70,7 @@ def _through(
     return read(jaxpr.outvars)
 
 
-def _applied(equation: Any, inputs: list[Known]) -> Operation:
+def _applied(equation: JaxprEqn, inputs: list[Known]) -> Operation:
     values = equation.primitive.bind(*(each.value for each in inputs), **equation.params)
     sources = frozenset().union(*(each.sources for each in inputs))
     values = values if equation.primitive.multiple_results else [values]

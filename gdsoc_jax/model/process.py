@@ -34,6 +34,7 @@ class Process(HoldsFunctions):
     starts: int | None = None
     time_limit: float | None = None
     signals: Signals = dataclasses.field(init=False)
+    """Where things stand in H and ξ̄."""
 
     def __post_init__(self) -> None:
         for field in ("parameters", "inputs", "noise", "units", "input_guess", "input_scale"):
@@ -80,7 +81,17 @@ class Process(HoldsFunctions):
         raise NotImplementedError
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with these arguments replaced."""
+        """A changed copy, such as `process.replace(intervals=40)`.
+
+        Args:
+            **changes: Arguments of the constructor, with their new values.
+
+        Returns:
+            The new process, checked as any other.
+
+        Raises:
+            GdsocError: If a name is unknown, or the new process is malformed.
+        """
         known = [field.name for field in dataclasses.fields(self) if field.init]
         for name in changes:
             if name not in known:
@@ -136,12 +147,61 @@ class Process(HoldsFunctions):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class BatchProcess(Process):
-    """A batch process, written with `jax.numpy` on dicts of scalars, in the user's own units.
+    """A batch process, written with `jax.numpy` on dicts of scalars, in your own units.
 
-    Give `dynamics(t, x, u, p)` and `duration` for continuous time, or `transition(k, x, u, p)`
-    for discrete time, where the other functions get the step k as their time too.
-    The cost is `terminal_cost(x, p)` plus the integral of `running_cost(t, x, u, p)`, minimised.
-    Each value of `terminal_constraints(x, p)` and `path_constraints(t, x, u, p)` is to be ≤ 0.
+    In the functions, `x`, `u` and `p` map names to the states, inputs and parameters of one batch.
+    Give `dynamics` and `duration`, or else `transition`, and at least one of the two costs.
+    The arguments from `input_guess` on override what is otherwise found for you.
+
+    Args:
+        parameters: Each name's nominal value. Put everything that is uncertain here.
+        inputs: Each name's finite bounds, (lower, upper). Their distance sets its scale.
+        initial_state: `f(p)`, a dict with each state's first value.
+        measure: `f(t, x, p)`, a dict of the measurements at the start of an interval.
+        intervals: How often the law acts. Inputs are held over each interval.
+        dynamics: `f(t, x, u, p)`, dx/dt keyed like the states.
+        duration: The length of the batch.
+        transition: `f(k, x, u, p)`, the next state of a model in discrete time. The other
+            functions then get the step k as their time too.
+        terminal_cost: `f(x, p)`, the cost at the end, which is minimised.
+        running_cost: `f(t, x, u, p)`, integrated over the batch, or summed over its steps.
+        terminal_constraints: `f(x, p)`, a dict of values that are to be ≤ 0 at the end.
+        path_constraints: `f(t, x, u, p)`, a dict of values that are to be ≤ 0 throughout.
+        noise: The standard deviation of each measurement or input; zero if left out.
+        name: A label for tables and plots.
+        units: Labels by name. The keys "time" and "cost" are allowed too.
+        input_guess: For each input a number, or one for each interval: the first start of the
+            nominal solve. By default, mid-range.
+        starts: How many starts the nominal solve explores. By default 16, and more near the
+            best optimum while others compete with it.
+        time_limit: Seconds for the nominal solve, after which the best point so far is used,
+            with a warning. The clock is read between steps, so compiling can overrun it.
+        events: Times at which something happens. By default they are found from the model.
+        input_scale: A typical change of each input. By default, its range.
+        cost_scale: A typical change of the cost, which convergence is judged against. By
+            default it comes from each scenario's cost and curvature.
+        solver: A Diffrax solver, explicit or ESDIRK. By default Tsit5, or Kvaerno5 if stiff.
+        steps: The least integration steps in an interval. An error estimate may add more.
+        path_checks: Points in an interval at which path limits are imposed. By default, as
+            many from 4 to 32 as the optima need.
+
+    Raises:
+        GdsocError: If an argument is malformed, or JAX cannot trace a function.
+
+    Example:
+        >>> tank = gd.BatchProcess(
+        ...     parameters={"drain": 0.5},
+        ...     inputs={"flow": (0.0, 2.0)},
+        ...     initial_state=lambda p: {"level": 1.0},
+        ...     dynamics=lambda t, x, u, p: {"level": u["flow"] - p["drain"] * x["level"]},
+        ...     measure=lambda t, x, p: {"level": x["level"]},
+        ...     running_cost=lambda t, x, u, p: (x["level"] - 1.5) ** 2 + u["flow"] ** 2,
+        ...     noise={"level": 0.02},
+        ...     duration=2.0,
+        ...     intervals=5,
+        ... )
+        >>> tank.measurements
+        ('level',)
     """
 
     initial_state: Function
@@ -243,10 +303,23 @@ class BatchProcess(Process):
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class SteadyProcess(Process):
-    """A process at steady state: `cost(x, u, p)` is minimised and `measure(x, u, p)` is seen.
+    """A process at steady state, written with `jax.numpy` on dicts of scalars.
 
-    The states x solve `balance(x, u, p)` = 0, whose residuals are keyed like `guess`.
-    A model with no states leaves both out.
+    It also takes `name`, `units`, `input_guess`, `starts`, `time_limit`, `input_scale` and
+    `cost_scale`, as `BatchProcess` does.
+
+    Args:
+        parameters: Each name's nominal value.
+        inputs: Each name's finite bounds, (lower, upper).
+        cost: `f(x, u, p)`, one number, which is minimised.
+        measure: `f(x, u, p)`, a dict of measurements.
+        balance: `f(x, u, p)`, residuals that are zero at steady state, keyed like `guess`.
+        guess: The states from which the balances are solved. A model with no states leaves out
+            both this and `balance`.
+        noise: The standard deviation of each measurement or input; zero if left out.
+
+    Raises:
+        GdsocError: If an argument is malformed, or JAX cannot trace a function.
     """
 
     cost: Function

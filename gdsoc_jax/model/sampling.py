@@ -30,7 +30,14 @@ class Distribution:
 
 @dataclasses.dataclass(frozen=True)
 class Uniform(Distribution):
-    """Uniform between `low` and `high`, or within ± `relative` times the nominal value."""
+    """A uniform distribution, for `sample`. Give `low` and `high`, or else `relative`.
+
+    Args:
+        low: The least value.
+        high: The greatest value.
+        relative: Half the range as a share of the nominal value, at most 1.
+        per_interval: Draw a new, independent value for every interval.
+    """
 
     low: float | None = None
     high: float | None = None
@@ -59,7 +66,14 @@ class Uniform(Distribution):
 
 @dataclasses.dataclass(frozen=True)
 class Normal(Distribution):
-    """Normal about `mean` (default: nominal), with `std`, or `relative` times the mean."""
+    """A normal distribution, for `sample`. Give `std` or `relative`.
+
+    Args:
+        mean: By default, the nominal value.
+        std: The standard deviation.
+        relative: The same, as a share of the mean.
+        per_interval: Draw a new, independent value for every interval.
+    """
 
     mean: float | None = dataclasses.field(default=None, kw_only=True)
     std: float | None = dataclasses.field(default=None, kw_only=True)
@@ -81,7 +95,13 @@ class Normal(Distribution):
 
 @dataclasses.dataclass(frozen=True)
 class LogNormal(Distribution):
-    """`median` (default: nominal) times exp(`sigma` · z), with z standard normal."""
+    """The distribution of `median` · exp(`sigma` · z) with z standard normal, for `sample`.
+
+    Args:
+        sigma: The standard deviation of the logarithm.
+        median: By default, the nominal value.
+        per_interval: Draw a new, independent value for every interval.
+    """
 
     sigma: float
     median: float | None = dataclasses.field(default=None, kw_only=True)
@@ -101,10 +121,26 @@ def sample(
     *,
     method: str = "random",
 ) -> Scenarios:
-    """Draw `n` scenarios. `method` is "random", "lhs" (Latin hypercube) or "sobol".
+    """Draw scenarios. Parameters are independent, and those left out stay nominal.
 
-    `uncertainty` maps a parameter to a relative range (0.2 is uniform within ±20 %), an absolute
-    range (low, high), or a `Uniform`, `Normal` or `LogNormal`. Others stay nominal.
+    Args:
+        process: The process whose parameters vary.
+        uncertainty: For each parameter a relative range (0.2 is uniform within ±20 %), an absolute
+            range (low, high), or a `Uniform`, `Normal` or `LogNormal`.
+        n: How many to draw.
+        seed: Use another for test scenarios.
+        method: "random", "lhs" (Latin hypercube) or "sobol". Test scenarios must be "random",
+            since a standard error assumes that.
+
+    Returns:
+        The scenarios. They carry their distribution, so training can draw more.
+
+    Raises:
+        GdsocError: If a name is unknown, a distribution is malformed, or memory is short.
+
+    Example:
+        >>> gd.sample(process, {"cA0": 0.1, "k1": gd.LogNormal(0.1)}, n=50)
+        Scenarios(50 of cA0, k1)
     """
     require_process(process)
     if method not in SAMPLERS:

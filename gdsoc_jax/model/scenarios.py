@@ -17,6 +17,7 @@ class Scenarios(Mapping[str, np.ndarray]):
 
     columns: Mapping[str, np.ndarray]
     count: int
+    """N."""
     warnings: tuple[str, ...] = ()
     redraw: Callable[[int, np.random.Generator], "Scenarios"] | None = None
     """Draws more from the same distribution, where that is known."""
@@ -39,7 +40,14 @@ class Scenarios(Mapping[str, np.ndarray]):
         return max((values.shape[1] for values in self.values() if values.ndim == 2), default=1)
 
     def take(self, rows: slice | np.ndarray) -> "Scenarios":
-        """The scenarios in these rows. Only a slice is still a fair draw from the distribution."""
+        """Some of the scenarios.
+
+        Args:
+            rows: A slice, row numbers or a mask.
+
+        Returns:
+            Those scenarios. Only a slice is still a fair draw, and keeps the distribution.
+        """
         columns = {name: values[rows] for name, values in self.items()}
         count = len(np.broadcast_to(0, self.count)[rows])
         redraw = self.redraw if isinstance(rows, slice) else None

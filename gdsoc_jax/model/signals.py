@@ -72,13 +72,35 @@ class Signals:
         return np.arange(1, self.shape[1]).reshape(self.intervals, -1)
 
     def row(self, name: str, k: int = 0) -> int:
-        """The row of H that sets input `name` in interval `k`."""
+        """The row of H that sets an input.
+
+        Args:
+            name: The input.
+            k: The interval, from 0.
+
+        Returns:
+            The row number.
+
+        Raises:
+            GdsocError: If the name or the interval does not exist.
+        """
         if name not in self.inputs:
             raise unknown_name("input", name, self.inputs)
         return self._interval(k) * len(self.inputs) + self.inputs.index(name)
 
     def column(self, name: str, k: int = 0) -> int:
-        """The column of H for measurement or input `name` in interval `k`; 0 is the setpoint."""
+        """The column of H that multiplies a signal. Column 0 is the setpoint.
+
+        Args:
+            name: A measurement or an input.
+            k: The interval, from 0.
+
+        Returns:
+            The column number.
+
+        Raises:
+            GdsocError: If the name or the interval does not exist.
+        """
         if name not in self.names:
             raise unknown_name("measurement or input", name, self.names)
         return int(self._columns[self._interval(k), self.names.index(name)])
@@ -92,7 +114,15 @@ class Signals:
         return f"H[{row}, {column}], the gain of {target} on {source}"
 
     def stack(self, measurements: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """ξ̄ (..., w) from measurements (..., L, n_y) and inputs (..., L, n_u)."""
+        """Stack signals in the order of the columns of H.
+
+        Args:
+            measurements: (..., L, n_y).
+            inputs: (..., L, n_u).
+
+        Returns:
+            ξ̄, (..., w).
+        """
         lead = inputs.shape[:-2]
         rest = np.concatenate([measurements, inputs], axis=-1).reshape(*lead, self.shape[1] - 1)
         return np.concatenate([np.ones((*lead, 1)), rest], axis=-1)

@@ -1,1 +1,1 @@
-"""Each scenario's optimum: integration, stage derivatives, condensing and the batched optimizer."""
+"""Each scenario's optimum: the batched optimizer, and its results in memory or on disk."""

@@ -1,32 +1,36 @@
 """Where each scenario steps next: the plain Newton step if it breaks nothing, or else a QP's."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum.active_set import from_active_set
 from gdsoc_jax.optimum.interior_point import from_inside
 from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.problem import Expansion, put, take
+from gdsoc_jax.optimum.problem import Expansion
 from gdsoc_jax.optimum.subproblem import QpStep, Subproblem
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.chunks import chunk_width, compile_ahead, map_rows
 from gdsoc_jax.runtime.linalg import each
+from gdsoc_jax.runtime.records import put, take
+
+# A multiplier below this share of its neighbour's in time is only that one's echo.
+_FAINT = 1e-3
 
 
 class Region(NamedTuple):
-    """Where a step starts and how far it may go. Each array has the scenario first."""
+    """Where a step starts and how far it may go. `v` holds the scaled inputs."""
 
-    v: np.ndarray
-    radius: np.ndarray
-    multipliers: np.ndarray
-    scale: np.ndarray
+    v: Float[np.ndarray, "scenario move"]
+    radius: Float[np.ndarray, " scenario"]
+    multipliers: Float[np.ndarray, "scenario row"]
+    scale: Float[np.ndarray, " scenario"]
     """A typical change of the cost."""
-    unit: np.ndarray
+    unit: Float[np.ndarray, "scenario limit"]
     """For each named limit, the most that one move over its whole range changes it."""
 
 
@@ -39,6 +43,11 @@ def by_name(model: Model, rows: np.ndarray, combine: np.ufunc = np.maximum) -> n
 
 def units_of(model: Model, at: Expansion) -> np.ndarray:
     return np.where(at.steepness > 0, at.steepness, np.abs(by_name(model, at.limits)) + 1e-300)
+
+
+def scaled_prices(model: Model, region: Region, multipliers: np.ndarray) -> np.ndarray:
+    """Each named limit's total multiplier, as the QP sees it."""
+    return by_name(model, multipliers, np.add) * region.unit / region.scale[:, None]
 
 
 def predicted_limits(at: Expansion, step: np.ndarray) -> np.ndarray:
@@ -104,11 +113,13 @@ def _neighbours(model: Model) -> np.ndarray:
 
 def _peaks(model: Model, multipliers: np.ndarray) -> np.ndarray:
     """The rows believed to bind. Predicted multipliers have faint ones around each true one."""
-    return multipliers > 1e-3 * multipliers[:, _neighbours(model)].max(1)
+    return multipliers > _FAINT * multipliers[:, _neighbours(model)].max(1)
 
 
 @kernels.long_to_compile
-def _solve_all(static: None, shared: tuple[Array, Array], rows: Any) -> QpStep:
+def _solve_all(
+    static: None, shared: tuple[Array, Array], rows: tuple[Subproblem, Array, Array, Array]
+) -> QpStep:
     (members, neighbours), numbers = shared, rows[-1]
 
     def one(given: Subproblem, scale: Array, unit: Array, padding: Array) -> QpStep:

@@ -3,17 +3,18 @@
 import numpy as np
 
 from gdsoc_jax.model.kinks import kinks_of
-from gdsoc_jax.optimum.diagnose import (
-    remedy_for_inaccuracy,
-    remedy_for_no_convergence,
-    where_it_fails,
-)
-from gdsoc_jax.optimum.events import MOST_EVENTS, most_events
 from gdsoc_jax.optimum.meshing import MOST_CHECKS, OVERSHOOT, limit_ranges
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.optima import Optima
 from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.optimum.problem import lagrangian_slope
 from gdsoc_jax.optimum.status import Outcome
+from gdsoc_jax.simulation.diagnose import (
+    remedy_for_inaccuracy,
+    remedy_for_no_convergence,
+    where_it_fails,
+)
+from gdsoc_jax.simulation.events import MOST_EVENTS, most_events
 
 # The nudge, as a share of the inputs' ranges, and the mismatch that tell a kink at the optimum.
 _NUDGE, _MISMATCH = 1e-4, 0.02
@@ -26,7 +27,7 @@ def doubts_about(optima: Optima) -> tuple[str, ...]:
 
 
 def _out_of_time(optima: Optima) -> list[str]:
-    if not optima._nominal.timed_out:
+    if not optima.nominal.timed_out:
         return []
     return [
         f"The nominal search stopped at its `time_limit` of {optima.process.time_limit:g} s, with "
@@ -37,7 +38,7 @@ def _out_of_time(optima: Optima) -> list[str]:
 
 
 def _events_passed_over(optima: Optima) -> list[str]:
-    problem = optima._nominal.problem
+    problem = optima.nominal.problem
     if problem.model.most_events is not None:
         return []
     if not (count := most_events(problem.model, problem.table)):
@@ -54,7 +55,7 @@ def _events_passed_over(optima: Optima) -> list[str]:
 
 
 def _overshoots(optima: Optima) -> list[str]:
-    nominal, messages = optima._nominal, []
+    nominal, messages = optima.nominal, []
     model = nominal.model
     if model.kind != "continuous" or not model.path_limits.names:
         return []
@@ -79,16 +80,16 @@ def _on_a_kink(nominal: Nominal) -> bool:
     v = np.clip(best.v[0] + [nudge, -nudge], lower, upper)
     prices = np.repeat(best.multipliers[:1], 2, 0)
     at = nominal.problem.take([0, 0]).expand(v, prices, 2 * nominal.steps)
-    slopes = at.lagrangian_slope(prices)
+    slopes = lagrangian_slope(at, prices)
     expected = packing_of(signals).scaled(at.hessian).mean(0) @ (v[0] - v[1])
     mismatch = np.linalg.norm(slopes[0] - slopes[1] - expected)
     return bool(mismatch > _MISMATCH * (np.linalg.norm(expected) + _NUDGE * best.curvature[0]))
 
 
 def _failures(optima: Optima) -> list[str]:
-    model, messages = optima._nominal.model, []
+    model, messages = optima.nominal.model, []
     for outcome in list(Outcome)[1:]:
-        if not len(rows := np.flatnonzero(optima._outcome == outcome)):
+        if not len(rows := np.flatnonzero(optima.outcome == outcome)):
             continue
         first = f"first: scenario {rows[0]}"
         if outcome == Outcome.NAN:
@@ -97,7 +98,7 @@ def _failures(optima: Optima) -> list[str]:
             first += f", where {where_it_fails(model, optima.inputs_of(rows[:1])[0], table)}"
             remedy = "Guard that expression, or narrow the uncertainty or the bounds."
         elif outcome == Outcome.INFEASIBLE:
-            counts = optima._read("broken")[rows].sum(0)
+            counts = optima.columns.read("broken")[rows].sum(0)
             limits = ", ".join(
                 f"{name!r} in {n}" for name, n in zip(model.limits, counts, strict=True) if n
             )
@@ -125,20 +126,20 @@ def _assumptions(optima: Optima) -> list[str]:
             "`refine` trains with the bounds in place."
         )
     if (
-        count := int((optima.converged & ~optima._strict).sum())
-    ) and not optima._nominal.model.limits:
+        count := int((optima.converged & ~optima.strict).sum())
+    ) and not optima.nominal.model.limits:
         messages.append(
             f"The Hessian is not positive definite in {count} of {total} scenarios: the cost is "
             "flat in some direction that the inputs are free to take. Predicted losses count "
             "nothing in those directions, so trust the simulated ones."
         )
-    if (kinks := kinks_of(optima._nominal.model)) and _on_a_kink(optima._nominal):
+    if (kinks := kinks_of(optima.nominal.model)) and _on_a_kink(optima.nominal):
         messages.append(
             f"The nominal optimum runs along or across a kink of the model: {', '.join(kinks)}. "
             "Hessians miss what the kink adds, so predicted losses are wrong, and the optima may "
             "be a little off. Trust simulated losses, or round the kink off."
         )
-    if len(costs := optima._nominal.optima.cost) > 1:
+    if len(costs := optima.nominal.optima.cost) > 1:
         messages.append(
             "The nominal batch has competing local optima, with costs "
             f"{', '.join(f'{c:.7g}' for c in costs)}. Each scenario keeps the best that was "

@@ -3,40 +3,42 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum.direction import Region, by_name, predicted_limits, subproblem
-from gdsoc_jax.optimum.problem import Course, Expansion, Problem, put, take
+from gdsoc_jax.optimum.problem import Course, Expansion, Problem
 from gdsoc_jax.optimum.subproblem import PENALTY, QpStep
+from gdsoc_jax.runtime.records import put, take
 
 # A step must deliver this share of what it promised.
 SUFFICIENT = 0.01
-_CUT = 0.3
-_LEAST_SHARE = 1e-7
+# A step that fails is cut to this share of itself, until it is too short to tell from none.
+_CUT, _LEAST_SHARE = 0.3, 1e-7
+# A weight must exceed its price for the optimum to be a minimum of the merit. It also gets a share
+# of the highest price and a floor, so that a limit with no price yet is not broken freely.
+_ABOVE_PRICE, _OF_HIGHEST, _LEAST_WEIGHT = 1.5, 0.1, 1e-3
 # The merit jumps by up to this share of the integration tolerance where an adaptive mesh changes.
 _MESH_JUMP = 0.3
 
 
 class Merit(NamedTuple):
-    """Each array has the scenario first."""
-
-    weights: np.ndarray
-    """For each named limit."""
-    value: np.ndarray
-    promised: np.ndarray
+    weights: Float[np.ndarray, "scenario limit"]
+    value: Float[np.ndarray, " scenario"]
+    promised: Float[np.ndarray, " scenario"]
     """The fall that the quadratic model expects of the whole step."""
-    left: np.ndarray
+    left: Float[np.ndarray, " scenario"]
     """The penalty that it expects after the step."""
-    rounding: np.ndarray
-    jump: np.ndarray
+    rounding: Float[np.ndarray, " scenario"]
+    jump: Float[np.ndarray, " scenario"]
     """What a change of mesh can add."""
 
 
 class Moved(NamedTuple):
-    share: np.ndarray
+    share: Float[np.ndarray, " scenario"]
     """Of the step; 0 if none helps."""
-    move: np.ndarray
-    fallen: np.ndarray
+    move: Float[np.ndarray, "scenario move"]
+    fallen: Float[np.ndarray, " scenario"]
     course: Course | None
     """On an adaptive mesh, that of the last trial; NaN for a scenario with none."""
 
@@ -47,7 +49,11 @@ def excess(model: Model, limits: np.ndarray) -> np.ndarray:
 
 def weights_for(region: Region, prices: np.ndarray, before: np.ndarray) -> np.ndarray:
     """Weights somewhat above the limits' scaled `prices`. They rise at once, and fall by halves."""
-    wanted = 1.5 * prices + 0.1 * prices.max(1, initial=0, keepdims=True) + 1e-3
+    wanted = (
+        _ABOVE_PRICE * prices
+        + _OF_HIGHEST * prices.max(1, initial=0, keepdims=True)
+        + _LEAST_WEIGHT
+    )
     wanted = np.minimum(wanted, PENALTY) * region.scale[:, None] / region.unit
     return np.maximum(wanted, (wanted + before) / 2)
 

@@ -12,11 +12,11 @@ import numpy as np
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.solver_check import can_adapt, is_implicit
 from gdsoc_jax.optimum.direction import by_name
-from gdsoc_jax.optimum.events import MOST_EVENTS, most_events
 from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.problem import Problem
-from gdsoc_jax.optimum.rollout import most_steps
+from gdsoc_jax.optimum.problem import Problem, lagrangian_slope
 from gdsoc_jax.optimum.solve import Found
+from gdsoc_jax.simulation.events import MOST_EVENTS, most_events
+from gdsoc_jax.simulation.rollout import most_steps
 
 # Jets of second order have a term for each pair of states and inputs: above this many, sweeps win.
 _MOST_FOR_JETS = 8
@@ -147,7 +147,7 @@ def _derivatives_settled(problem: Problem, best: Found, steps: int) -> bool:
     signals, packing = problem.model.signals, packing_of(problem.model.signals)
     both = [problem.expand(best.v, best.multipliers, n) for n in (steps, 2 * steps)]
     # A mesh so coarse that the inputs have no effect finds an idle batch, whose values are exact.
-    coarse, fine = (at.lagrangian_slope(best.multipliers)[0] for at in both)
+    coarse, fine = (lagrangian_slope(at, best.multipliers)[0] for at in both)
     if not np.abs(coarse - fine).max() <= 10 * DERIVATIVE_TOLERANCE * best.curvature[0]:
         return False
     coarse, fine = (packing.scaled(at.hessian[0]) for at in both)

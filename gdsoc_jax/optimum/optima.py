@@ -3,35 +3,34 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.scenarios import Scenarios
+from gdsoc_jax.optimum.columns import Columns
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.status import LABELS, Outcome
-from gdsoc_jax.runtime.capacity import require_memory
-from gdsoc_jax.runtime.chunks import in_order
-from gdsoc_jax.summary import Summarised, Table
+from gdsoc_jax.runtime.summary import Summarised, Table
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Optima(Summarised):
-    """Each scenario's optimum, with the derivatives that a design needs, in the user's units.
-
-    Large arrays are read from `_columns`, in memory or in a store, when they are first asked for.
-    """
+    """Each scenario's optimum, with the derivatives that a design needs, in the user's units."""
 
     process: Process
+    """The process that was optimised."""
     scenarios: Scenarios
+    """Those that it was optimised for."""
     warnings: tuple[str, ...]
-    _nominal: Nominal
-    _columns: Mapping[str, Any]
-    _block: int
+    """Failures, and broken assumptions of the method."""
+    nominal: Nominal
+    """The nominal optimum, and the model with the mesh that it was found on."""
+    columns: Columns
+    """Large arrays are read from these when they are first asked for."""
 
     def __len__(self) -> int:
         return self.scenarios.count
@@ -39,63 +38,63 @@ class Optima(Summarised):
     @functools.cached_property
     def inputs(self) -> np.ndarray:
         """Optimal inputs, (N, L, n_u)."""
-        return self._read("inputs")
+        return self.columns.read("inputs")
 
     @functools.cached_property
     def measurements(self) -> np.ndarray:
         """Noise-free measurements at the optimum, (N, L, n_y)."""
-        return self._read("measurements")
+        return self.columns.read("measurements")
 
     @functools.cached_property
     def cost(self) -> np.ndarray:
         """Optimal cost, (N,); NaN where there is no optimum."""
-        return self._read("cost")
+        return self.columns.read("cost")
 
     @functools.cached_property
     def hessian(self) -> np.ndarray:
         """J_ūū, (N, m, m). With limits, it is the Hessian of the Lagrangian."""
-        return self._read("hessian", packing_of(self.process.signals).symmetric)
+        return self.columns.read("hessian", packing_of(self.process.signals).symmetric)
 
     @functools.cached_property
     def gain(self) -> np.ndarray:
         """Ḡ_ξ = dξ̄/dū, (N, w, m)."""
-        return self._read("gain", packing_of(self.process.signals).gain)
+        return self.columns.read("gain", packing_of(self.process.signals).gain)
 
     @property
     def converged(self) -> np.ndarray:
         """Whether each scenario has an optimum, (N,)."""
-        return self._outcome == Outcome.CONVERGED
+        return self.outcome == Outcome.CONVERGED
 
     @functools.cached_property
     def bounds_active(self) -> np.ndarray:
         """Whether any optimal input is on a bound, (N,)."""
-        return self._read("bounds_active")
+        return self.columns.read("bounds_active")
 
     @functools.cached_property
     def positive_definite(self) -> np.ndarray:
         """Whether each Hessian is positive definite, (N,)."""
-        return self._read("positive_definite")
+        return self.columns.read("positive_definite")
 
     @functools.cached_property
     def steps(self) -> np.ndarray:
         """Integration steps in each interval that each scenario needed, (N,)."""
-        return self._read("steps")
+        return self.columns.read("steps")
 
     @property
     def status(self) -> np.ndarray:
         """One phrase for each scenario, such as "converged", "bounds active" or "NaN"."""
-        labels = np.array([LABELS[outcome] for outcome in Outcome], dtype=object)[self._outcome]
+        labels = np.array([LABELS[outcome] for outcome in Outcome], dtype=object)[self.outcome]
         labels[self.converged & self.bounds_active] = "bounds active"
-        labels[self.converged & ~self._strict] = "Hessian not positive definite"
-        infeasible = np.flatnonzero(self._outcome == Outcome.INFEASIBLE)
-        for row, broken in zip(infeasible, self._read("broken")[infeasible], strict=True):
-            labels[row] = f"infeasible: {', '.join(np.array(self._nominal.model.limits)[broken])}"
+        labels[self.converged & ~self.strict] = "Hessian not positive definite"
+        infeasible = np.flatnonzero(self.outcome == Outcome.INFEASIBLE)
+        for row, broken in zip(infeasible, self.columns.read("broken")[infeasible], strict=True):
+            labels[row] = f"infeasible: {', '.join(np.array(self.nominal.model.limits)[broken])}"
         return labels
 
     @functools.cached_property
     def multipliers(self) -> dict[str, np.ndarray]:
         """By limit: (N,) at the end, or (N, L, points) on the path, from each interval's start."""
-        model, values = self._nominal.model, self._read("multipliers")
+        model, values = self.nominal.model, self.columns.read("multipliers")
         path = (len(self), model.signals.intervals, model.path_points)
         return {
             name: values[:, model.limit_of_row == index].reshape(
@@ -112,34 +111,42 @@ class Optima(Summarised):
     @property
     def limits(self) -> dict[str, np.ndarray]:
         """The largest value of each limit over the optimal batch, (N,)."""
-        return dict(zip(self._nominal.model.limits, self._read("worst").T, strict=True))
+        return dict(zip(self.nominal.model.limits, self.columns.read("worst").T, strict=True))
 
     @property
     def nominal_inputs(self) -> np.ndarray:
         """The optimal recipe for the nominal parameters, (L, n_u)."""
-        return self._nominal.inputs
+        return self.nominal.inputs
 
     @property
     def nominal_cost(self) -> float:
-        return float(self._nominal.optima.cost[0])
+        """The cost of that recipe in the nominal batch."""
+        return float(self.nominal.optima.cost[0])
 
     @property
     def nominal_status(self) -> str:
         """Either "converged", or what the best point was when the `time_limit` ran out."""
-        label = LABELS[Outcome(self._nominal.optima.outcome[0])]
-        return f"time limit: {label}" if self._nominal.timed_out else label
+        label = LABELS[Outcome(self.nominal.optima.outcome[0])]
+        return f"time limit: {label}" if self.nominal.timed_out else label
 
     @property
     def solver(self) -> str:
         """The name of the Diffrax solver in use, or "none"."""
-        model = self._nominal.model
+        model = self.nominal.model
         if model.solver is None:
             return "Tsit5" if model.kind == "continuous" else "none"
         return "Kvaerno5" if model.solver == "implicit" else type(model.solver).__name__
 
     def inputs_of(self, scenarios: Sequence[int] | np.ndarray) -> np.ndarray:
-        """`inputs[scenarios]`, without reading the rest of a store."""
-        return np.array([self._columns["inputs"][int(row)] for row in scenarios])
+        """Some optimal inputs, without reading the rest of a store.
+
+        Args:
+            scenarios: Row numbers.
+
+        Returns:
+            `inputs[scenarios]`.
+        """
+        return np.array([self.columns.by_name["inputs"][int(row)] for row in scenarios])
 
     def summary(self) -> Table:
         rows = [
@@ -155,37 +162,28 @@ class Optima(Summarised):
         )
 
     @functools.cached_property
-    def _outcome(self) -> np.ndarray:
-        return self._read("outcome")
+    def outcome(self) -> np.ndarray:
+        """Each scenario's `Outcome`, (N,)."""
+        return self.columns.read("outcome")
 
     @property
-    def _strict(self) -> np.ndarray:
+    def strict(self) -> np.ndarray:
         """Whether each Hessian is positive definite along the directions that are free to move."""
-        return self._read("strict") if "strict" in self._columns else self.positive_definite
+        return (
+            self.columns.read("strict")
+            if "strict" in self.columns.by_name
+            else self.positive_definite
+        )
 
-    def _blocks(self, *names: str) -> Iterator[tuple[slice, list[np.ndarray]]]:
-        """These columns, a block of scenarios at a time."""
-        for start in range(0, len(self), self._block):
-            rows = slice(start, min(start + self._block, len(self)))
-            yield rows, [self._columns[name][rows] for name in names]
 
-    def _read(self, name: str, unpack: np.ndarray | None = None) -> np.ndarray:
-        column = self._columns[name]
-        shape = column.shape if unpack is None else (len(self), *unpack.shape)
-        remedy = "`design` and `evaluate` stream it and do not need it whole."
-        require_memory(np.prod(shape, dtype=float), f"`{name}` of {len(self):,} scenarios", remedy)
-        if unpack is None:
-            whole = column[:]
-        else:
-            whole = np.empty(shape)
-
-            def fill(start: int) -> None:
-                rows = slice(start, start + self._block)
-                np.take(column[rows], unpack, axis=1, out=whole[rows], mode="clip")
-
-            list(in_order(fill, range(0, len(self), self._block)))
-        whole.flags.writeable = False
-        return whole
+def optima_in(optima: Optima, rows: np.ndarray) -> Optima:
+    """The optima in these rows, in their own order, without reading a store whole."""
+    if len(rows) == len(optima):
+        return optima
+    rows = np.sort(rows)
+    return dataclasses.replace(
+        optima, scenarios=optima.scenarios.take(rows), columns=optima.columns.take(rows)
+    )
 
 
 def require_optima(value: object) -> Optima:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,9 +11,12 @@ from gdsoc_jax.errors import warn
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.process import Process, require_process
 from gdsoc_jax.model.scenarios import as_scenarios
+from gdsoc_jax.optimum.clock import Clock
+from gdsoc_jax.optimum.columns import Columns
 from gdsoc_jax.optimum.doubts import doubts_about
 from gdsoc_jax.optimum.newton import Effort
-from gdsoc_jax.optimum.nominal import Clock, Nominal, nominal_of
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.nominal_search import nominal_of
 from gdsoc_jax.optimum.optima import Optima
 from gdsoc_jax.optimum.packing import in_user_units, packing_of
 from gdsoc_jax.optimum.predictor import Predictor, from_nominal, piloted
@@ -32,9 +35,24 @@ def optimize(
 ) -> Optima:
     """Find every scenario's optimal inputs, with the Hessian and the gain there.
 
-    `scenarios` maps parameter names to arrays (N,) or (N, L); the others stay nominal.
-    With `store`, results go to that folder as they are finished, and the same call later resumes
-    or reopens it.
+    Args:
+        process: A `BatchProcess` or a `SteadyProcess`.
+        scenarios: Parameter names with arrays (N,) or (N, L), as from `sample`. The others stay
+            nominal, so `{}` is the nominal scenario alone.
+        store: A folder that results go to as they are finished. The same call later resumes or
+            reopens it.
+
+    Returns:
+        The optima. A scenario that fails is marked in `status`, and counted in a warning.
+
+    Raises:
+        SolveError: If the nominal batch is NaN, is infeasible or has no optimum that was found.
+        GdsocError: If the scenarios are malformed or too many, or the store is another study's.
+
+    Example:
+        >>> optima = gd.optimize(process, gd.sample(process, {"cA0": 0.1, "k1": 0.1}, n=50))
+        >>> optima.inputs.shape
+        (50, 20, 1)
     """
     given = as_scenarios(require_process(process), scenarios)
     moves, width = process.signals.shape
@@ -56,17 +74,22 @@ def optimize(
     layout = _layout(nominal.model)
     block = _block_for(nominal.model, each + moves * nominal.model.limit_rows)
     if store is None:
-        columns: dict[str, Any] = {
+        arrays: dict[str, np.ndarray] = {
             name: np.empty((given.count, *shape), kind) for name, (shape, kind) in layout.items()
         }
-        optima = Optima(process, given, (), nominal, columns, block)
-        _fill(optima, table, range(0, given.count, block), None)
+        optima = Optima(process, given, (), nominal, Columns(arrays, block))
+
+        def keep(rows: slice, values: dict[str, np.ndarray]) -> None:
+            for name, part in values.items():
+                arrays[name][rows] = part
+
+        _solve_blocks(optima, table, range(0, given.count, block), keep)
     else:
         from gdsoc_jax.optimum.store import open_store
 
         with open_store(store, process, nominal, table, layout, block) as opened:
-            optima = Optima(process, given, (), nominal, opened.columns, opened.block)
-            _fill(optima, table, opened.missing(), opened)
+            optima = Optima(process, given, (), nominal, Columns(opened.columns, opened.block))
+            _fill(opened, optima, table)
     optima = dataclasses.replace(optima, warnings=doubts_about(optima))
     warn(optima.warnings)
     return optima
@@ -111,11 +134,33 @@ def _predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
     return piloted(nominal.problem, first, known)
 
 
-def _fill(optima: Optima, table: np.ndarray, starts: Sequence[int], store: "Store | None") -> None:
-    """Solve the blocks that begin at `starts`. Each core takes a quarter of a block at a time."""
+def _fill(store: "Store", optima: Optima, table: np.ndarray) -> None:
+    """Solve the blocks that the store lacks, and write each one as soon as it is whole."""
+    waiting = []
+
+    def keep(rows: slice, values: dict[str, np.ndarray]) -> None:
+        waiting.append(values)
+        if rows.stop % store.block == 0 or rows.stop == len(table):
+            whole = {name: np.concatenate([part[name] for part in waiting]) for name in values}
+            store.write(rows.start - rows.start % store.block, whole)
+            waiting.clear()
+
+    _solve_blocks(optima, table, store.missing(), keep)
+
+
+def _solve_blocks(
+    optima: Optima,
+    table: np.ndarray,
+    starts: Sequence[int],
+    keep: Callable[[slice, dict[str, np.ndarray]], None],
+) -> None:
+    """Solve the blocks that begin at `starts`, and `keep` their columns, a piece at a time.
+
+    A piece is a quarter of a block, and each core works on one.
+    """
     if not starts:
         return
-    nominal, block, count = optima._nominal, optima._block, len(table)
+    nominal, block, count = optima.nominal, optima.columns.block, len(table)
     size = max(block // 4, 1)
     pieces = [
         slice(first, min(first + size, start + block, count))
@@ -126,27 +171,16 @@ def _fill(optima: Optima, table: np.ndarray, starts: Sequence[int], store: "Stor
     def work(rows: slice) -> dict[str, np.ndarray]:
         # Where the nominal batch ran out of time, the scenarios must not take for ever either.
         clock = Clock(optima.process.time_limit if nominal.timed_out else None)
-        values = _columns(nominal.model, solve_block(nominal, predictor, table[rows], clock))
-        if store is None:
-            for name, part in values.items():
-                optima._columns[name][rows] = part
-        return values
+        return _columns(nominal.model, solve_block(nominal, predictor, table[rows], clock))
 
-    left, waiting = sum(rows.stop - rows.start for rows in pieces), []
+    left = sum(rows.stop - rows.start for rows in pieces)
     with (
         task("Optimising", count, "scenarios", count - left, unasked=True) as advance,
         one_blas_thread(),
     ):
         predictor = _predictor(nominal, table)
         for rows, values in zip(pieces, in_order(work, pieces), strict=True):
-            if store is not None:
-                waiting.append(values)
-                if rows.stop % block == 0 or rows.stop == count:
-                    whole = {
-                        name: np.concatenate([part[name] for part in waiting]) for name in values
-                    }
-                    store.write(rows.start - rows.start % block, whole)
-                    waiting.clear()
+            keep(rows, values)
             advance(rows.stop - rows.start)
 
 

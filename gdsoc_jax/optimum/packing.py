@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.signals import Signals
-from gdsoc_jax.optimum.jets import symmetric_index
+from gdsoc_jax.simulation.jets import symmetric_index
 
 
 class Packing:

@@ -8,9 +8,10 @@ import numpy as np
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.polynomial import Polynomial, fit
-from gdsoc_jax.optimum.problem import Problem, take
+from gdsoc_jax.optimum.problem import Problem
 from gdsoc_jax.optimum.solve import Found, solve
 from gdsoc_jax.optimum.status import Outcome
+from gdsoc_jax.runtime.records import take
 
 PILOT = 256
 # Where a Newton step is dear, a pilot pays sooner, and has a smaller one of its own.

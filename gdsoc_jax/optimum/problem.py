@@ -1,16 +1,22 @@
 """The compiled questions that the optimizer asks about many scenarios, from NumPy's side."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
-from gdsoc_jax.optimum.condense import Derivatives, by_jets, by_sweeps
 from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.rollout import (
+from gdsoc_jax.runtime import kernels
+from gdsoc_jax.runtime.arrays import A, Rows
+from gdsoc_jax.runtime.chunks import map_rows
+from gdsoc_jax.runtime.linalg import each
+from gdsoc_jax.simulation.condense import Derivatives, by_jets, by_sweeps
+from gdsoc_jax.simulation.lanes import Lanes
+from gdsoc_jax.simulation.rollout import (
     Rollout,
     lane_width,
     lanes_first,
@@ -20,41 +26,42 @@ from gdsoc_jax.optimum.rollout import (
     settle,
     tape_capacity,
 )
-from gdsoc_jax.runtime import kernels
-from gdsoc_jax.runtime.chunks import map_rows
-from gdsoc_jax.runtime.linalg import each
 
 
-class Expansion(NamedTuple):
-    """Scenario first. `hessian` and `gain` are packed, in the user's units; the rest is scaled."""
+class Expansion(NamedTuple, Generic[A]):
+    """The derivatives at a point. `hessian` and `gain` are packed, in the user's units.
 
-    cost: Any
-    gradient: Any
-    hessian: Any
-    gain: Any
-    limits: Any
-    normals: Any
-    step: Any
+    The rest is in scaled inputs. A `row` is one inequality, and a `limit` is all those of one name.
+    """
+
+    cost: Float[A, " scenario"]
+    gradient: Float[A, "scenario move"]
+    hessian: Float[A, "scenario packed"]
+    gain: Float[A, "scenario packed_gain"]
+    limits: Float[A, "scenario row"]
+    normals: Float[A, "scenario row move"]
+    step: Float[A, "scenario move"]
     """The Newton step with `held` moves fixed: NaN unless the rest is positive definite."""
-    held: Any
-    curvature: Any
+    held: Bool[A, "scenario move"]
+    curvature: Float[A, " scenario"]
     """A typical change of the cost over an input's whole range."""
-    finite: Any
-    steepness: Any
+    finite: Bool[A, " scenario"]
+    steepness: Float[A, "scenario limit"]
     """For each named limit, its largest slope in any move."""
-    attempts: Any
+    attempts: Float[A, "scenario interval"]
     """The steps that an adaptive mesh tried in each interval."""
 
-    def lagrangian_slope(self, multipliers: np.ndarray) -> np.ndarray:
-        """The gradient of cost + multipliers · limits, (scenario, move)."""
-        return self.gradient + np.einsum("sr,srm->sm", multipliers, self.normals)
+
+def lagrangian_slope(at: Expansion, multipliers: np.ndarray) -> Float[np.ndarray, "scenario move"]:
+    """The gradient of cost + multipliers · limits."""
+    return at.gradient + np.einsum("sr,srm->sm", multipliers, at.normals)
 
 
 class Course(NamedTuple):
     """What an adaptive run leaves for the derivatives there. One that failed has NaN states."""
 
-    states: np.ndarray
-    attempts: np.ndarray
+    states: Float[np.ndarray, "scenario instant state"]
+    attempts: Float[np.ndarray, "scenario interval"]
 
     @classmethod
     def of(cls, run: Rollout) -> "Course":
@@ -65,13 +72,13 @@ class Course(NamedTuple):
 class Checked(NamedTuple):
     """Values from twice the steps, and the steps that were enough: 0 if none were."""
 
-    steps: Any
-    taken: Any
+    steps: Int[np.ndarray, " scenario"]
+    taken: Float[np.ndarray, " scenario"]
     """Those steps for a whole interval; on an adaptive mesh, for the hardest one."""
-    cost: Any
-    measurements: Any
-    limits: Any
-    worst: Any
+    cost: Float[np.ndarray, " scenario"]
+    measurements: Float[np.ndarray, "scenario interval measurement"]
+    limits: Float[np.ndarray, "scenario row"]
+    worst: Float[np.ndarray, "scenario limit"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,15 +86,21 @@ class Problem:
     """A model and a table of parameters, one row for each scenario."""
 
     model: Model
-    table: np.ndarray
+    table: Float[np.ndarray, "scenario interval parameter"]
+    """With one interval, if no parameter changes during the batch."""
     cost_scale: float | None = None
     cost_floor: float = 0.0
+    """A cost too small to matter."""
 
     def on(self, table: np.ndarray) -> "Problem":
         return dataclasses.replace(self, table=table)
 
-    def take(self, rows: Any) -> "Problem":
+    def take(self, rows: Rows) -> "Problem":
         return self.on(self.table[rows])
+
+    def repeated(self, count: int) -> "Problem":
+        """The first scenario, so many times."""
+        return self.take(np.zeros(count, int))
 
     def expand(
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, course: Course | None = None
@@ -113,7 +126,7 @@ class Problem:
     ) -> Checked:
         """Accurate values at `v`. The cost is the Lagrangian, which the optimum moves with."""
 
-        def priced(rows: Any, steps: int) -> Rollout:
+        def priced(rows: Rows, steps: int) -> Rollout:
             run, prices = self.take(rows).run(v[rows], steps), multipliers[rows]
             with np.errstate(all="ignore"):
                 return run._replace(
@@ -127,21 +140,7 @@ class Problem:
         return Checked(needed, taken, fine.cost, fine.measurements, fine.limits, fine.worst)
 
 
-def put(whole: Any, rows: np.ndarray, part: Any) -> None:
-    """Write each array of `part` into these rows of its match in `whole`."""
-    for target, source in zip(whole, part, strict=True):
-        target[rows] = source
-
-
-def take(whole: Any, rows: Any) -> Any:
-    return type(whole)(*(array[rows] for array in whole))
-
-
-def joined(first: Any, second: Any) -> Any:
-    return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
-
-
-def _run(model: Model, mesh: Mesh, rows: Any) -> Rollout:
+def _run(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Rollout:
     v, p = map(lanes_last, rows)
     inputs = v.reshape(len(p), -1, v.shape[-1])
     return lanes_first(
@@ -150,29 +149,29 @@ def _run(model: Model, mesh: Mesh, rows: Any) -> Rollout:
 
 
 @kernels.long_to_compile
-def _run_adaptive(model: Model, mesh: Mesh, rows: Any) -> Rollout:
+def _run_adaptive(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Rollout:
     return _run(model, mesh, rows)
 
 
-def _solve_definite(matrix: Any, right: Any) -> Any:
+def _solve_definite(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
     return jax.scipy.linalg.cho_solve(
         (jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right
     )
 
 
-def _expand(model: Model, mesh: Mesh, rows: Any) -> Expansion:
+def _expand(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expansion:
     v, multipliers, p = map(lanes_last, rows)
     return _expansion(model, v, multipliers, by_jets(model, v, multipliers, p, mesh))
 
 
 @kernels.long_to_compile
-def _expand_adaptive(model: Model, mesh: Mesh, rows: Any) -> Expansion:
+def _expand_adaptive(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expansion:
     v, multipliers, p, states = map(lanes_last, rows)
     found = by_sweeps(model, v, multipliers, p, mesh, states)
     return _expansion(model, v, multipliers, found)
 
 
-def _expansion(model: Model, v: Any, multipliers: Any, found: Derivatives) -> Expansion:
+def _expansion(model: Model, v: Lanes, multipliers: Lanes, found: Derivatives) -> Expansion:
     cost, gradient, hessian, gain, limits, normals = found
     lower, upper = (bound[:, None] for bound in model.signals.scaled_bounds)
     slope = gradient + (multipliers[:, None] * normals).sum(0)
@@ -188,7 +187,8 @@ def _expansion(model: Model, v: Any, multipliers: Any, found: Derivatives) -> Ex
     return Expansion(
         cost,
         gradient.T,
-        *packed,
+        packed[0],
+        packed[1],
         limits.T,
         lanes_first(normals),
         step,

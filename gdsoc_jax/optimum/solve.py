@@ -4,36 +4,39 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from gdsoc_jax.optimum.newton import Effort, broken_from_the_start, minimise
-from gdsoc_jax.optimum.problem import Problem, put, take
+from gdsoc_jax.optimum.newton import Effort, minimise
+from gdsoc_jax.optimum.problem import Problem
 from gdsoc_jax.optimum.status import Outcome
+from gdsoc_jax.runtime.records import put, take
+from gdsoc_jax.simulation.rollout import broken_from_start
 
 FULL = Effort()
-_RETRIES = 3
-_RETRY_ROUNDS = 100
+# A failed scenario gets this many other starts, each for this many rounds.
+_RETRIES, _RETRY_ROUNDS = 3, 100
 # Costs this close, relative to their size, are a tie.
 TIE = 1e-7
 
 
 class Found(NamedTuple):
-    """A `Solution` followed by its `Checked` values."""
+    """The fields of a `Solution`, and then those of its `Checked` values."""
 
-    v: np.ndarray
-    multipliers: np.ndarray
-    hessian: np.ndarray
-    gain: np.ndarray
-    curvature: np.ndarray
-    definite: np.ndarray
-    strict: np.ndarray
-    broken: np.ndarray
-    outcome: np.ndarray
-    steps: np.ndarray
-    taken: np.ndarray
-    cost: np.ndarray
-    measurements: np.ndarray
-    limits: np.ndarray
-    worst: np.ndarray
+    v: Float[np.ndarray, "scenario move"]
+    multipliers: Float[np.ndarray, "scenario row"]
+    hessian: Float[np.ndarray, "scenario packed"]
+    gain: Float[np.ndarray, "scenario packed_gain"]
+    curvature: Float[np.ndarray, " scenario"]
+    definite: Bool[np.ndarray, " scenario"]
+    strict: Bool[np.ndarray, " scenario"]
+    broken: Bool[np.ndarray, "scenario limit"]
+    outcome: Int[np.ndarray, " scenario"]
+    steps: Int[np.ndarray, " scenario"]
+    taken: Float[np.ndarray, " scenario"]
+    cost: Float[np.ndarray, " scenario"]
+    measurements: Float[np.ndarray, "scenario interval measurement"]
+    limits: Float[np.ndarray, "scenario row"]
+    worst: Float[np.ndarray, "scenario limit"]
 
 
 def solve(
@@ -57,11 +60,11 @@ def solve(
     lost = np.flatnonzero(found.steps == 0)
     found.outcome[lost] = np.where(np.isfinite(found.cost[lost]), Outcome.INACCURATE, Outcome.NAN)
     needed = found.steps.copy()
-    # A search on too coarse a mesh can run off to where no mesh works.
-    if len(lost := lost[(found.v[lost] != v[lost]).any(1)]):
-        at_start = problem.take(lost).check(v[lost], multipliers[lost], steps).steps
-        needed[lost] = np.where(at_start > steps, at_start, 0)
-        found.v[lost] = np.where(needed[lost, None] > 0, v[lost], found.v[lost])
+    # A search on too coarse a mesh can run off to where no mesh works. It then starts again.
+    if len(strayed := lost[(found.v[lost] != v[lost]).any(1)]):
+        at_start = problem.take(strayed).check(v[strayed], multipliers[strayed], steps).steps
+        again = strayed[at_start > steps]
+        needed[again], found.v[again] = at_start[at_start > steps], v[again]
     for level in np.unique(needed[needed > steps]):
         rows = np.flatnonzero(needed == level)
         starts = (found.v[rows], found.multipliers[rows])
@@ -71,18 +74,21 @@ def solve(
 
 def keep_better(found: Found, rows: np.ndarray, other: Found) -> None:
     """Take each of `other`'s answers, which is for that one of `rows`, where it is the better."""
-    rank = np.zeros(len(Outcome))
-    rank[[Outcome.CONVERGED, Outcome.INFEASIBLE, Outcome.NAN]] = 3, 1, -1
     waiting = np.arange(len(rows))
     while len(waiting):
         # Several answers may be for one row, so each pass takes the first for each.
         firsts = np.unique(rows[waiting], return_index=True)[1]
         now, waiting = waiting[firsts], np.delete(waiting, firsts)
-        ours, theirs = rank[found.outcome[rows[now]]], rank[other.outcome[now]]
-        lower = other.cost[now] < found.cost[rows[now]] - TIE * np.abs(other.cost[now])
-        converged = other.outcome[now] == Outcome.CONVERGED
-        better = now[(theirs > ours) | (converged & lower)]
-        put(found, rows[better], take(other, better))
+        winners = now[_beats(take(other, now), take(found, rows[now]))]
+        put(found, rows[winners], take(other, winners))
+
+
+def _beats(new: Found, old: Found) -> Bool[np.ndarray, " scenario"]:
+    """A better outcome wins, and of two optima the one that is lower by more than a tie."""
+    rank = np.zeros(len(Outcome))
+    rank[[Outcome.CONVERGED, Outcome.INFEASIBLE, Outcome.NAN]] = 2, 1, -1
+    lower = new.cost < old.cost - TIE * np.abs(new.cost)
+    return (rank[new.outcome] > rank[old.outcome]) | ((new.outcome == Outcome.CONVERGED) & lower)
 
 
 def retry(problem: Problem, found: Found, starts: np.ndarray, steps: int, effort: Effort) -> None:
@@ -90,7 +96,7 @@ def retry(problem: Problem, found: Found, starts: np.ndarray, steps: int, effort
 
     All the attempts share their chunks, so a few stragglers cost little more than one.
     """
-    doomed = (found.broken & broken_from_the_start(problem.model, found.limits, 0)).any(1)
+    doomed = (found.broken & broken_from_start(problem.model, found.limits)).any(1)
     failed = np.flatnonzero((found.outcome != Outcome.CONVERGED) & ~doomed)
     if not len(failed):
         return

@@ -105,14 +105,14 @@ class Store:
         return [
             start
             for start in starts
-            if not all(column.has(start) for column in self._stored.values())
+            if not all(column.has(start) for column in self.stored.values())
         ]
 
     def write(self, start: int, values: Mapping[str, np.ndarray]) -> None:
         if not _is_writer():
             return
         try:
-            for name, column in self._stored.items():
+            for name, column in self.stored.items():
                 # A last, short block is merged with what is there, which may be a torn chunk.
                 column.file(start).unlink(missing_ok=True)
                 column.array.with_config({"write_empty_chunks": True})[
@@ -125,7 +125,7 @@ class Store:
             ) from error
 
     @property
-    def _stored(self) -> dict[str, _Column]:
+    def stored(self) -> dict[str, _Column]:
         return {
             name: column for name, column in self.columns.items() if isinstance(column, _Column)
         }
@@ -320,7 +320,7 @@ def _is_writer() -> bool:
 
 
 def _require_room(store: Store, blocks: int) -> None:
-    needed = blocks * sum(column.chunk_bytes for column in store._stored.values())
+    needed = blocks * sum(column.chunk_bytes for column in store.stored.values())
     if needed > (free := shutil.disk_usage(store.path).free):
         raise GdsocError(
             f"The store {store.path} needs {needed / 2**30:,.3g} GiB more, and "

@@ -147,7 +147,7 @@ def _settings(process: Process) -> dict[str, Any]:
     return settings
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """A setting as JSON. Of a solver, that is its class and its fields; of a function, its name."""
     if hasattr(value, "tolist"):
         value = value.tolist()

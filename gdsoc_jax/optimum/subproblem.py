@@ -6,41 +6,43 @@ Each named limit has one excess e for all its rows. So there is always a step, a
 cannot be met, it breaks them least.
 """
 
-from typing import Annotated, Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
+from gdsoc_jax.runtime.arrays import A
+
+# The price of an excess: far above any multiplier of a scaled problem that is feasible.
 PENALTY = 1e5
 # Curvature, as a share of the typical one, that is taken for none, and for a saddle point.
 FLAT, SADDLE = 1e-9, -1e-4
 
-# These records serve one scenario in compiled code, and many in NumPy, with the scenario first.
-Moves = Annotated[Any, "move"]
-Rows = Annotated[Any, "row"]
+Moves = Float[Array, " move"]
+Rows = Float[Array, " row"]
 
 
-class Subproblem(NamedTuple):
-    """One scenario, scaled so that curvature and normals are of order one."""
+class Subproblem(NamedTuple, Generic[A]):
+    """In compiled code, one scenario, scaled so that curvature and normals are of order one."""
 
-    hessian: Annotated[Any, "move move"]
-    gradient: Moves
-    normals: Annotated[Any, "row move"]
-    limits: Rows
-    lower: Moves
-    upper: Moves
-    held_moves: Annotated[Any, "move"]
-    held_limits: Annotated[Any, "row"]
+    hessian: Float[A, "*scenario move move"]
+    gradient: Float[A, "*scenario move"]
+    normals: Float[A, "*scenario row move"]
+    limits: Float[A, "*scenario row"]
+    lower: Float[A, "*scenario move"]
+    upper: Float[A, "*scenario move"]
+    held_moves: Bool[A, "*scenario move"]
+    held_limits: Bool[A, "*scenario row"]
     """With `held_moves`, the active set as it is believed to be."""
 
 
-class QpStep(NamedTuple):
-    step: Moves
-    multipliers: Rows
-    curvature: Any
+class QpStep(NamedTuple, Generic[A]):
+    step: Float[A, "*scenario move"]
+    multipliers: Float[A, "*scenario row"]
+    curvature: Float[A, "*scenario"]
     """dᵀHd, with the convexified H."""
-    least: Any
+    least: Float[A, "*scenario"]
     """The least curvature of the true Hessian along the active set, or 1 if surely positive."""
 
 

@@ -10,7 +10,7 @@ from gdsoc_jax.paper import printed
 from gdsoc_jax.paper.approximations import LABELS, own_errors
 from gdsoc_jax.paper.estimates import Gap
 from gdsoc_jax.paper.study import STRUCTURES, WIDENED, Study
-from gdsoc_jax.study.style import NAMES
+from gdsoc_jax.report.style import NAMES
 
 MARGIN = 0.1
 """Where the paper says "substantially", "comparable" or "marginal", the line is drawn at 10 %."""

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from gdsoc_jax.paper import approximations, corners, printed
 from gdsoc_jax.paper.estimates import Estimate
 from gdsoc_jax.paper.study import STRUCTURES, WIDENED, Study
-from gdsoc_jax.study.canvas import Canvas, held
-from gdsoc_jax.study.style import COLOURS, NAMES
+from gdsoc_jax.report.canvas import Canvas, held
+from gdsoc_jax.report.style import COLOURS, NAMES
 
 # ldSOC and gdSOC nearly coincide, so the wider line is drawn first and the dashed one over it.
 _LINES: dict[str, dict[str, Any]] = {

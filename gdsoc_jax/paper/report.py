@@ -25,7 +25,15 @@ def document(study: Study) -> dict[str, Any]:
 
 
 def write(study: Study, folder: str | os.PathLike[str]) -> list[Path]:
-    """Each table as Markdown and CSV, each figure as PNG, and all together in `report.md`."""
+    """Write each table as Markdown and CSV, each figure as PNG, and all together as `report.md`.
+
+    Args:
+        study: The result of `run`.
+        folder: Where the files go.
+
+    Returns:
+        Their paths.
+    """
     contents: dict[str, str | bytes] = {}
     page = [
         "# Global self-optimizing control of a fed-batch reactor\n",

@@ -7,7 +7,7 @@ import math
 from typing import Any
 
 from gdsoc_jax.paper.estimates import Estimate
-from gdsoc_jax.summary import Summarised, Table
+from gdsoc_jax.runtime.summary import Summarised, Table
 
 Cell = str | int | float | Estimate | None
 Row = dict[str, Cell]

@@ -9,7 +9,7 @@ from gdsoc_jax.paper import printed
 from gdsoc_jax.paper.approximations import Approximations, approximations
 from gdsoc_jax.paper.corners import Corner, corner
 from gdsoc_jax.paper.trials import KINETIC, RANGES, Bench, Trial, read_early
-from gdsoc_jax.study.doubts import gathering_doubts
+from gdsoc_jax.study.trust import gathering_doubts
 
 METHODS = ("local", "gdsoc", "shortcut")
 STRUCTURES = {"history": "Structure 1", "varying": "Structure 2", "constant": "Structure 3"}
@@ -58,9 +58,18 @@ class Study:
 def run(
     scenarios: int = 100, seed: int = 0, announce: Callable[[str], object] = lambda step: None
 ) -> Study:
-    """Design on `scenarios` scenarios and test on as many others. The paper uses 100 of each.
+    """Run the paper's case study.
 
-    `announce` is called with a phrase as each step starts.
+    Args:
+        scenarios: How many to design on, and as many others to test on. The paper uses 100.
+        seed: For the scenarios and the noise.
+        announce: Called with a phrase as each step starts.
+
+    Returns:
+        The study, for `tables` and `write`.
+
+    Raises:
+        GdsocError: If there are fewer than two scenarios.
     """
     count, seed = whole_number("scenarios", scenarios, 2), whole_number("seed", seed, 0)
     with gathering_doubts() as doubts:

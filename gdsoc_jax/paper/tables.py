@@ -10,7 +10,7 @@ from gdsoc_jax.paper.estimates import Estimate
 from gdsoc_jax.paper.sheet import Row, Sheet
 from gdsoc_jax.paper.study import METHODS, STRUCTURES, Study
 from gdsoc_jax.paper.trials import Trial
-from gdsoc_jax.study.style import NAMES
+from gdsoc_jax.report.style import NAMES
 
 _LABELS = {**NAMES, "negated": "ldSOC, negated"} | {
     f"{name} {method}": f"{label}, {NAMES[method]}"
@@ -22,7 +22,14 @@ _GAPS = "The law's loss less the other's, in mol, on the same scenarios and nois
 
 
 def tables(study: Study) -> dict[str, Sheet]:
-    """Every table, by the name of its file."""
+    """The study's tables.
+
+    Args:
+        study: The result of `run`.
+
+    Returns:
+        Each table, by the name of its file.
+    """
     case_2: list[tuple[Row, Trial, Mapping[str, float]]] = [
         ({"widened": reading, "range_percent": percent}, trial, printed.CASE_2[percent])
         for (reading, percent), trial in study.case_2.items()

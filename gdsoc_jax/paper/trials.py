@@ -8,7 +8,7 @@ import numpy as np
 
 import gdsoc_jax as gd
 from gdsoc_jax.paper.estimates import Estimate, Gap
-from gdsoc_jax.study.doubts import Doubts
+from gdsoc_jax.study.trust import Doubts
 
 INITIAL = ("cA0", "cB0", "V0")
 KINETIC = ("k1", "k2")

@@ -1,1 +1,1 @@
-"""How work runs: compiling once, spreading chunks over cores and devices, progress, size limits."""
+"""What every other folder stands on: compiling, chunks, progress, files and printing."""

@@ -41,10 +41,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled code in `folder`, so that later programs start fast. Returns the folder.
+    """Keep compiled code on disk, so that later programs start fast.
 
-    The default is `$GDSOC_CACHE`, or else the user's cache folder. The files are machine code:
-    use a folder that only you can write to. Deleting them is always safe.
+    The files are machine code: use a folder that only you can write to. Deleting them is safe.
+
+    Args:
+        folder: By default `$GDSOC_CACHE`, or else the user's cache folder.
+
+    Returns:
+        The folder.
     """
     import platformdirs
 
@@ -200,5 +205,5 @@ def _installation() -> str:
         for name, value in sorted(os.environ.items())
         if name[:4] in ("XLA_", "JAX_")
     ]
-    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
+    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]  # noqa: SLF001
     return repr((digest.hexdigest(), facts, features))

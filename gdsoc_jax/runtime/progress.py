@@ -13,10 +13,12 @@ _showing = contextvars.ContextVar[bool | None]("showing", default=None)
 
 @contextlib.contextmanager
 def show_progress(enabled: bool = True) -> Iterator[None]:
-    """Inside this block, work that lasts over a second shows a bar and the time left on stderr.
+    """In a `with` block, work that lasts over a second shows a bar and the time left on stderr.
 
     Outside one, only optimising and training do, after five seconds, in a terminal or a notebook.
-    `enabled=False` silences that too.
+
+    Args:
+        enabled: False silences those too.
     """
     token = _showing.set(enabled)
     try:

@@ -1,1 +1,1 @@
-"""Studies: their files, scenario tables, figures, the report and export."""
+"""Run a whole study, from its file to its results."""

@@ -9,9 +9,9 @@ import numpy as np
 import gdsoc_jax as gd
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.tracing import Equations
-from gdsoc_jax.study.documents import optima_document, process_document
+from gdsoc_jax.report.documents import optima_document, process_document
+from gdsoc_jax.runtime.summary import Table
 from gdsoc_jax.study.runner import Run
-from gdsoc_jax.summary import Table
 
 _TRIED = 32
 _MANY_STEPS = 64

@@ -10,12 +10,12 @@ import numpy as np
 import gdsoc_jax as gd
 from gdsoc_jax.closed_loop.mismatch import repeated_scenarios
 from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.formats.built_in import UNCERTAINTY
+from gdsoc_jax.formats.study import Study
+from gdsoc_jax.formats.user_files import respelt, with_keys_respelt
 from gdsoc_jax.model.fingerprints import Fingerprints
 from gdsoc_jax.model.process import Process
-from gdsoc_jax.study.built_in import UNCERTAINTY
 from gdsoc_jax.study.models import Models
-from gdsoc_jax.study.settings import Study
-from gdsoc_jax.study.text import respelt, with_keys_respelt
 
 _COUNT, _TRAINING_COUNT, _HELD_OUT = 100, 2000, 0.3
 _DISTRIBUTIONS = {"uniform": gd.Uniform, "normal": gd.Normal, "lognormal": gd.LogNormal}

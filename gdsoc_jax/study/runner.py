@@ -7,18 +7,19 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import gdsoc_jax as gd
 from gdsoc_jax.errors import GdsocError, unknown_name
-from gdsoc_jax.laws.selection import Ranking
-from gdsoc_jax.laws.space import chosen_measurements
+from gdsoc_jax.formats.built_in import UNCERTAINTY
+from gdsoc_jax.formats.study import Study
+from gdsoc_jax.formats.user_files import respelt
+from gdsoc_jax.methods import METHODS, REFINED, usual_methods
 from gdsoc_jax.model.process import Process
-from gdsoc_jax.study.built_in import UNCERTAINTY
-from gdsoc_jax.study.doubts import Doubts, gathering_doubts
+from gdsoc_jax.quadratic.selection import Ranking
+from gdsoc_jax.quadratic.space import chosen_measurements
+from gdsoc_jax.report.results import Results
+from gdsoc_jax.report.scores import clearly_better
+from gdsoc_jax.report.style import NAMES
 from gdsoc_jax.study.draws import Draws, draw, training_scenarios
 from gdsoc_jax.study.models import Models, load_models
-from gdsoc_jax.study.results import Results
-from gdsoc_jax.study.scores import clearly_better
-from gdsoc_jax.study.settings import Study
-from gdsoc_jax.study.style import NAMES
-from gdsoc_jax.study.text import respelt
+from gdsoc_jax.study.trust import Doubts, gathering_doubts
 
 Say = Callable[[str], None]
 
@@ -103,12 +104,10 @@ class Run:
 
     def wanted(self) -> dict[str, tuple[str, str]]:
         """The structure and method of each law, by its name."""
-        # With limits every method ends in the same slow closed-loop training, so one is enough.
-        usual = ("gdsoc",) if self.limits else ("local", "shortcut", "gdsoc")
         return {
             f"{structure}-{method}": (structure, method)
             for structure in self.study.structures
-            for method in self.study.methods or usual
+            for method in self.study.methods or usual_methods(bool(self.limits))
             if method != "open_loop"
         }
 
@@ -179,7 +178,7 @@ class Run:
                 f"{process.name} has no limits, so a risk means nothing for it. Leave it out, or "
                 "give the process `terminal_constraints` or `path_constraints`."
             )
-        if process.signals.steady and {"refined", "neural"} & set(study.methods or ()):
+        if process.signals.steady and set(REFINED) & set(study.methods or ()):
             raise GdsocError(
                 f"Only batch laws are trained, and {process.name} is at steady state. Use gdsoc."
             )
@@ -209,11 +208,11 @@ class Run:
     def _design(self, structure: str | None, method: str, risk: float | None) -> gd.Law:
         study = self.study
         at_risk = "" if risk is None else f" at a risk of {100 * risk:g} %"
-        if method in ("refined", "neural"):
-            start = self.law(structure, "gdsoc", risk)
+        if first := METHODS[method].refines:
+            start = self.law(structure, first, risk)
             scenarios = training_scenarios(study, self.models.process, self.draws.design)
             self.say(f"Training {structure}-{method} on {scenarios.count:,} scenarios{at_risk}")
-            hidden = study.hidden if method == "neural" else 0
+            hidden = study.hidden if METHODS[method].neural else 0
             return gd.refine(start, scenarios, hidden=hidden, risk=risk, seed=study.seed)
         self.say(f"Designing {f'{structure}-{method}' if structure else 'open loop'}{at_risk}")
         return gd.design(

@@ -1,0 +1,1 @@
+"""A law as files for a plant that has no JAX."""

@@ -1,0 +1,59 @@
+"""What the targets share: a law as sparse rows of numbers, and the filling of a template."""
+
+import keyword
+import re
+import sys
+import textwrap
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.law.controller import trusted_range
+from gdsoc_jax.law.law import Law
+from gdsoc_jax.runtime.templating import render
+from gdsoc_jax.version import __version__
+
+
+def source_code(template: str, law: Law, name: str, **filters: Callable[[str], str]) -> str:
+    """Fill a template with `law`, `version`, `prefix` and the tables, and the filter `numbers`."""
+    values = _tables(law) | {"law": law, "version": __version__, "prefix": identifier(name)}
+    return render("gdsoc_jax.export", template, {"numbers": _numbers, **filters}, **values)
+
+
+def forms_of(law: Law) -> tuple[np.ndarray, np.ndarray]:
+    """Rows on [1, y(0), …] by (L, n_u, 1 + hidden), the linear one first; and their weights."""
+    forms, weights = np.asarray(law.gains)[:, :, None], np.ones((*law.gains.shape[:2], 1))
+    if law.network is None:
+        return forms, weights
+    return np.append(forms, law.network.inner, 2), np.append(weights, law.network.outer, 2)
+
+
+def _tables(law: Law) -> dict[str, Any]:
+    """The forms as compressed sparse rows, so that a simple law is a small file."""
+    forms, weights = forms_of(law)
+    forms = forms.reshape(-1, forms.shape[-1])
+    # Keeping every constant means no array is empty, which C forbids.
+    rows, columns = np.nonzero((forms != 0) | (np.arange(forms.shape[1]) == 0))
+    return {
+        "first": np.searchsorted(rows, np.arange(len(forms) + 1)),
+        "columns": columns,
+        "gains": forms[rows, columns],
+        "outer": weights[:, :, 1:],
+        "used": np.isin(law.signals.measurements, law.measurements).astype(int),
+        "trusted": trusted_range(law),
+    }
+
+
+def identifier(name: str) -> str:
+    word = re.sub(r"[^0-9A-Za-z]+", "_", name).strip("_") or "law"
+    taken = keyword.iskeyword(word) or word in sys.stdlib_module_names
+    return f"law_{word}" if taken or word[0].isdigit() else word
+
+
+def _numbers(values: Any) -> str:
+    """Exact literals, each with its comma, as both languages read them."""
+    text = " ".join(f"{value!r}," for value in np.ravel(values).tolist())
+    return textwrap.fill(
+        text, 96, initial_indent="    ", subsequent_indent="    ", break_on_hyphens=False
+    )

@@ -1,0 +1,60 @@
+"""The gains as a CSV table."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.export.source_code import forms_of
+from gdsoc_jax.law.law import Law
+
+
+def files(law: Law, name: str) -> dict[str, str]:
+    return {f"{name}.csv": _table(law)}
+
+
+def _table(law: Law) -> str:
+    text = io.StringIO()
+    rows = _steady_rows(law) if law.signals.steady else _batch_rows(law)
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
+    # Without the mark, Excel reads UTF-8 as a local code page.
+    return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()
+
+
+def _steady_rows(law: Law) -> Iterable[list[Any]]:
+    yield ["equation", "constant", *(f"gain on {name}" for name in law.signals.names)]
+    for index, row in enumerate(np.asarray(law.H).tolist()):
+        yield [index, *row]
+
+
+def _batch_rows(law: Law) -> Iterable[list[Any]]:
+    signals, (forms, weights) = law.signals, forms_of(law)
+    count, used = signals.intervals, np.isin(signals.measurements, law.measurements)
+    gains = forms[..., 1:].reshape(*forms.shape[:3], count, len(used))[..., used]
+    now, then = np.nonzero(gains.any((1, 2, 4)))
+    lags = range(int((now - then).max(initial=0)) + 1)
+    yield [
+        *("interval", "time", "input", "lower", "upper"),
+        *(("part", "weight") if law.hidden else ()),
+        "offset",
+        *(f"gain on {name}(k{-lag or ''})" for lag in lags for name in law.measurements),
+    ]
+    for k, i, h in np.ndindex(weights.shape):
+        by_lag = np.zeros((len(lags), len(law.measurements)))
+        by_lag[: k + 1] = gains[k, i, h, k::-1][: len(lags)]
+        part = (f"tanh {h}" if h else "linear", float(weights[k, i, h]))
+        yield [
+            *(k, k * signals.duration / count, _cell(signals.inputs[i])),
+            *(signals.lower[i], signals.upper[i]),
+            *(part if law.hidden else ()),
+            float(forms[k, i, h, 0]),
+            *by_lag.ravel().tolist(),
+        ]
+
+
+def _cell(name: str) -> str:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    return f"'{name}" if re.match(r"[\s=+\-@'＝＋－＠]", name) else name

@@ -1,0 +1,1 @@
+"""The files that users keep: laws, studies and scenario tables."""

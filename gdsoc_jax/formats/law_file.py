@@ -1,0 +1,248 @@
+"""The saved form of a law: versioned JSON that opens without the model's code."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.formats.json_text import layout, parse
+from gdsoc_jax.formats.law_schema import (
+    LawVersion1,
+    LawVersion2,
+    NetworkRecord,
+    RiskRecord,
+    SignalsRecord,
+    Sparse,
+    StructureRecord,
+)
+from gdsoc_jax.formats.schema import checked, wrong
+from gdsoc_jax.law.law import Law, PredictedLoss, RiskCheck, checked_matrix, require_law
+from gdsoc_jax.law.policy import Network, open_columns
+from gdsoc_jax.law.structure import Structure
+from gdsoc_jax.methods import REFINED
+from gdsoc_jax.model.fingerprints import Fingerprints
+from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.runtime.capacity import require_memory
+from gdsoc_jax.runtime.files import write_atomically
+from gdsoc_jax.version import __version__
+
+FORMAT = "gdsoc-law"
+VERSION = 2
+
+
+def save_law(law: Law, path: str | os.PathLike[str]) -> Path:
+    """Write `law` to `path`, exactly, and all of it but the model."""
+    text = layout(_document(require_law(law))) + "\n"
+    try:
+        _law(parse(text))
+    except GdsocError as error:
+        raise GdsocError(
+            f"This law cannot be saved, since it would not open again: {error} Design it anew."
+        ) from None
+    return write_atomically(path, text)
+
+
+def load_law(path: str | os.PathLike[str]) -> Law:
+    """Open a law that `law.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The law. Its `process` is None.
+
+    Raises:
+        GdsocError: If the file is missing, damaged, no law, or of a newer version.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise GdsocError(f"Expected the path of a law file, not {type(path).__name__}.")
+    try:
+        require_memory(os.path.getsize(path), f"Reading {path}", "Check that it is a law file.")
+        content = Path(path).read_bytes()
+    except OSError as error:
+        raise GdsocError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    remedy = "Restore it from a copy, or write it again with `law.save`."
+    try:
+        document = parse(content)
+    except GdsocError as error:
+        raise GdsocError(f"{path} is not a readable law file: {error} {remedy}") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise GdsocError(
+            f'{path} is JSON, but not a law: it has no "format": "{FORMAT}". Give a file that '
+            "`law.save` or `gdsoc design --out` wrote for one law."
+        )
+    if isinstance(version := document.get("version"), int | float) and version > VERSION:
+        raise GdsocError(
+            f"{path} is a law file of version {version}, newer than the version {VERSION} that "
+            f"gdsoc-jax {__version__} reads. Upgrade gdsoc-jax."
+        )
+    try:
+        return _law(document)
+    except GdsocError as error:
+        raise GdsocError(f"The law file {path} is damaged: {error} {remedy}") from None
+
+
+def _document(law: Law) -> dict[str, Any]:
+    risk, network = law.risk, law.network
+    return {
+        **{key: getattr(law, key, None) for key in LawVersion2.__struct_fields__},
+        "format": FORMAT,
+        "version": VERSION,
+        "package_version": __version__,
+        "signals": dataclasses.asdict(law.signals),
+        "units": dict(law.units),
+        "structure": law.structure and _structure_document(law.structure),
+        "predicted": law.predicted and dataclasses.asdict(law.predicted),
+        "history": [value if math.isfinite(value) else None for value in law.history],
+        "risk": risk and vars(risk) | {"shares": dict(risk.shares), "bounds": dict(risk.bounds)},
+        "network": network and network._asdict(),
+        "seen": law.seen and [{"weights": dict(s.weights), "sums": s.sums} for s in law.seen],
+    }
+
+
+def _structure_document(structure: Structure) -> dict[str, Any]:
+    Q = structure.Q
+    return {
+        "base": structure.base,
+        "fixed": [(*entry, value) for entry, value in structure.fixed.items()],
+        "tied": structure.tied,
+        "free": structure.free,
+        "Q": None if Q is None else [(i, j, Q[i, j]) for i, j in np.argwhere(Q)],
+        "b": structure.b,
+    }
+
+
+def _law(document: dict[str, Any]) -> Law:
+    """Types are checked by the schema, and here how the values fit each other."""
+    saved = checked(document, LawVersion1 if document.get("version") == 1 else LawVersion2)
+    signals, measurements = _signals(saved.signals), tuple(saved.measurements)
+    if measurements != tuple(name for name in signals.measurements if name in measurements):
+        raise wrong("measurements", "some of `signals.measurements`, in their order", measurements)
+    H = _array(saved.H, signals.shape, "H")
+    if not np.array_equal(checked_matrix(signals, H), H):
+        raise GdsocError("`H` must have −I on the current input, and zeros after it.")
+    unused = signals.measurement_columns[:, ~np.isin(signals.measurements, measurements)]
+    barred = ~signals.causal | np.isin(np.arange(H.shape[1]), unused)
+    if len(stray := np.argwhere(barred & (H != 0))):
+        raise GdsocError(f"{signals.describe(*stray[0])}, reads one that `measurements` omits.")
+    trained, seen = saved.risk is not None or saved.method in REFINED, None
+    if isinstance(saved, LawVersion2):
+        trained = saved.trained
+        if saved.seen is not None:
+            seen = tuple(Fingerprints(each.weights, tuple(each.sums)) for each in saved.seen)
+    moves, readings = (signals.intervals, len(signals.inputs)), signals.measurement_columns.shape
+    predicted = saved.predicted
+    return Law(
+        H=H,
+        signals=signals,
+        nominal_inputs=_array(saved.nominal_inputs, moves, "nominal_inputs"),
+        nominal_measurements=_array(saved.nominal_measurements, readings, "nominal_measurements"),
+        measurements=measurements,
+        network=_network(saved.network, signals, barred) if saved.network else None,
+        method=saved.method,
+        structure=_structure(saved.structure, signals.shape) if saved.structure else None,
+        process_name=saved.process_name,
+        units=saved.units,
+        scenarios=saved.scenarios,
+        seen=seen,
+        predicted=PredictedLoss(predicted.disturbance, predicted.noise) if predicted else None,
+        history=tuple(math.nan if value is None else value for value in saved.history),
+        converged=saved.converged,
+        trained=trained,
+        risk=_risk(saved.risk) if saved.risk else None,
+        warnings=tuple(saved.warnings),
+    )
+
+
+def _array(values: list[Any], shape: tuple[int, ...], path: str) -> np.ndarray:
+    """Nested lists of exactly this shape, as an array that cannot be changed."""
+    if len(values) != shape[0]:
+        raise wrong(path, f"a list of {shape[0]}", values)
+    if len(shape) > 1:
+        values = [_array(row, shape[1:], f"{path}[{i}]") for i, row in enumerate(values)]
+    array = np.array(values, dtype=float).reshape(shape)
+    array.flags.writeable = False
+    return array
+
+
+def _signals(saved: SignalsRecord) -> Signals:
+    names = [*saved.measurements, *saved.inputs]
+    if len(set(saved.measurements)) < len(saved.measurements):
+        raise wrong("signals.measurements", "a list of distinct names", saved.measurements)
+    if not saved.inputs or len(set(names)) < len(names):
+        expected = "at least one name, each once, and none that a measurement has"
+        raise wrong("signals.inputs", expected, saved.inputs)
+    lower, upper, scale = (
+        tuple(_array(getattr(saved, key), (len(saved.inputs),), f"signals.{key}").tolist())
+        for key in ("lower", "upper", "scale")
+    )
+    for name, low, high in zip(saved.inputs, lower, upper, strict=True):
+        if low >= high:
+            raise GdsocError(f"the bounds of {name!r} are reversed or equal: ({low}, {high}).")
+    if saved.steady and saved.intervals > 1:
+        raise wrong("signals.intervals", "1 for a steady law", saved.intervals)
+    horizon = (saved.intervals, saved.duration, saved.steady)
+    return Signals(tuple(saved.measurements), tuple(saved.inputs), lower, upper, scale, *horizon)
+
+
+def _network(saved: NetworkRecord, signals: Signals, barred: np.ndarray) -> Network:
+    if signals.steady:
+        raise GdsocError("`network` must be null for a steady law.")
+    moves, columns = (signals.intervals, len(signals.inputs)), open_columns(signals)
+    hidden = max(next((len(units) for inputs in saved.outer for units in inputs), 0), 1)
+    outer = _array(saved.outer, (*moves, hidden), "network.outer")
+    inner = _array(saved.inner, (*moves, hidden, len(columns)), "network.inner")
+    low = _array(saved.low, signals.measurement_columns.shape, "network.low")
+    high = _array(saved.high, signals.measurement_columns.shape, "network.high")
+    if (inner * barred[:, columns].reshape(*moves, 1, -1)).any():
+        raise GdsocError(
+            "`network.inner` is not causal, or reads a measurement that `measurements` omits."
+        )
+    if (low > high).any():
+        raise GdsocError("`network.low` is above `network.high`: the range is reversed.")
+    return Network(inner, outer, low, high)
+
+
+def _structure(saved: StructureRecord, shape: tuple[int, int]) -> Structure:
+    if (saved.Q is None) != (saved.b is None):
+        raise GdsocError("`structure.Q` and `structure.b` must both be lists, or both null.")
+    Q = None
+    if saved.Q is not None and saved.b is not None:
+        size = (math.prod(shape), len(saved.b))
+        require_memory(math.prod(size), "`structure.Q`", "Use a larger machine.")
+        Q = np.zeros(size)
+        for entry, value in _sparse(saved.Q, size, "structure.Q").items():
+            Q[entry] = value
+    for index, group in enumerate(saved.tied):
+        _require_inside(group, shape, f"structure.tied[{index}]")
+    _require_inside(saved.free, shape, "structure.free")
+    fixed = _sparse(saved.fixed, shape, "structure.fixed")
+    return Structure(saved.base, fixed=fixed, tied=saved.tied, free=saved.free, Q=Q, b=saved.b)
+
+
+def _sparse(triples: Sparse, shape: tuple[int, int], path: str) -> dict[tuple[int, int], float]:
+    entries = {(row, column): value for row, column, value in triples}
+    if len(entries) < len(triples):
+        raise wrong(path, "a list that names each entry once", triples)
+    _require_inside(list(entries), shape, path)
+    return entries
+
+
+def _require_inside(entries: Sequence[tuple[int, int]], shape: tuple[int, int], path: str) -> None:
+    for index, entry in enumerate(entries):
+        for axis in (0, 1):
+            if entry[axis] >= shape[axis]:
+                raise wrong(f"{path}[{index}][{axis}]", f"below {shape[axis]}", entry[axis])
+
+
+def _risk(saved: RiskRecord) -> RiskCheck:
+    if not saved.shares:
+        raise wrong("risk.shares", "a share for each limit", saved.shares)
+    if saved.bounds.keys() != saved.shares.keys():
+        raise wrong("risk.bounds", "a bound for each limit of `risk.shares`", saved.bounds)
+    return RiskCheck(saved.asked, saved.batches, saved.shares, saved.bounds)

@@ -1,0 +1,83 @@
+"""Each version of the law file. It is spelt out apart from `Law`: a new field is a new version."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from gdsoc_jax.formats.schema import Number, Positive, Record, Share, Whole
+
+Count = Annotated[int, Meta(ge=1, description="a whole number of at least 1")]
+Matrix = list[list[Number]]
+Entry = tuple[Whole, Whole]
+Sparse = list[tuple[Whole, Whole, Number]]
+
+
+class SignalsRecord(Record):
+    measurements: list[str]
+    inputs: list[str]
+    lower: list[Number]
+    upper: list[Number]
+    scale: list[Positive]
+    intervals: Count
+    duration: Positive
+    steady: bool
+
+
+class StructureRecord(Record):
+    base: str
+    fixed: Sparse
+    tied: list[list[Entry]]
+    free: list[Entry]
+    Q: Sparse | None
+    b: list[Number] | None
+
+
+class PredictedRecord(Record):
+    disturbance: Number
+    noise: Number
+
+
+class RiskRecord(Record):
+    asked: Share
+    batches: Whole
+    shares: dict[str, Share]
+    bounds: dict[str, Share]
+
+
+class NetworkRecord(Record):
+    inner: list[list[Matrix]]
+    outer: list[Matrix]
+    low: Matrix
+    high: Matrix
+
+
+class SeenRecord(Record):
+    weights: dict[str, Number]
+    sums: list[Number]
+
+
+class LawVersion1(Record):
+    format: str
+    version: Count
+    package_version: str
+    process_name: str
+    method: str
+    signals: SignalsRecord
+    units: dict[str, str]
+    measurements: list[str]
+    structure: StructureRecord | None
+    scenarios: Whole
+    predicted: PredictedRecord | None
+    history: list[Number | None]
+    converged: bool
+    risk: RiskRecord | None
+    warnings: list[str]
+    nominal_inputs: Matrix
+    nominal_measurements: Matrix
+    H: Matrix
+    network: NetworkRecord | None
+
+
+class LawVersion2(LawVersion1):
+    trained: bool
+    seen: list[SeenRecord] | None

@@ -1,0 +1,1 @@
+"""Scenario tables, from CSV files and workbooks."""

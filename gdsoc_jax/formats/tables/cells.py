@@ -1,0 +1,276 @@
+"""A table file as rows of cells, in each way that it could be read."""
+
+import contextlib
+import csv
+import dataclasses
+import functools
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.formats.user_files import read_bytes, unicode_text
+
+MAX_BYTES = 256 * 2**20
+MAX_CELLS = 30_000_000
+TOO_LARGE = "Remove rows or unused columns, or pass NumPy arrays to `optimize`."
+
+_DELIMITERS = (";", "\t", ",", "|")
+_CODE_PAGES = [
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp932",
+    "gb18030",
+    "cp949",
+    "cp950",
+    "mac_roman",
+    "cp850",
+]
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
+
+Row = tuple[int, Sequence[Any]]
+"""The number that a spreadsheet or an editor shows, and the cells. An empty cell is ""."""
+
+
+class Uncomputed:
+    """The cell of a formula whose value the workbook does not hold."""
+
+    def __str__(self) -> str:
+        return "a formula with no computed value"
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """One sheet of a workbook, or a text file split at one delimiter."""
+
+    read: Callable[[], Iterator[Row]]
+    sheet: str | None = None
+    delimiter: str | None = None
+    code_page: str | None = None
+    """The encoding, if it had to be guessed."""
+
+    def rows(self) -> Iterator[Row]:
+        """The rows that are not empty."""
+        count = 0
+        for number, cells in self.read():
+            if (count := count + max(len(cells), 1)) > MAX_CELLS:
+                raise GdsocError(
+                    f"By row {number:,} it has passed the limit of {MAX_CELLS:,} cells. {TOO_LARGE}"
+                )
+            if any(cell != "" for cell in cells):
+                yield number, cells
+
+
+def read_table_file(path: Path) -> bytes:
+    return read_bytes(path, "scenario table", MAX_BYTES, TOO_LARGE)
+
+
+@contextlib.contextmanager
+def open_grids(
+    content: bytes,
+    names: Collection[str],
+    sheet: str | None,
+    encoding: str | None,
+    delimiter: str | None,
+) -> Iterator[list[Grid]]:
+    """The content decides the format, not the name. `names` help to tell code pages apart."""
+    if content.startswith(_OLD_EXCEL):
+        raise GdsocError(
+            "It is an old .xls workbook, or one with a password. Save it as plain .xlsx or as CSV."
+        )
+    if not content.startswith(b"PK\x03\x04"):
+        if sheet is not None:
+            raise GdsocError("It is a text file, which has no sheets. Leave out `sheet`.")
+        yield _text_grids(*_decoded(content, names, encoding), delimiter)
+        return
+    with warnings.catch_warnings(), contextlib.ExitStack() as books:
+        # They are about styles and extensions, of which none is read.
+        warnings.filterwarnings("ignore", module="openpyxl")
+        has_formulas, calculated = _survey(content)
+        values = books.enter_context(_workbook(content, formulas=False))
+        # openpyxl gives a cell's formula or its saved value, but never both.
+        formulas = books.enter_context(_workbook(content, formulas=True)) if has_formulas else None
+        sheets = {each.title: each for each in values.worksheets}
+        if sheet is not None:
+            # A workbook cannot have two sheets whose names differ in case only.
+            same = [title for title in sheets if title.casefold() == str(sheet).casefold()]
+            if not same:
+                raise unknown_name("sheet", sheet, sheets)
+            sheet = same[0]
+        yield [
+            Grid(
+                functools.partial(_sheet_rows, each, formulas and formulas[title], calculated),
+                sheet=title,
+            )
+            for title, each in sheets.items()
+            if title == sheet or (sheet is None and each.sheet_state == "visible")
+        ]
+
+
+def _decoded(
+    content: bytes, names: Collection[str], encoding: str | None
+) -> tuple[str, str | None]:
+    if encoding is not None:
+        try:
+            return content.decode(encoding).lstrip("\ufeff"), None
+        except (LookupError, UnicodeError) as error:
+            raise GdsocError(
+                f"It cannot be read as {encoding!r}: {error}. Check `encoding`."
+            ) from None
+    if (text := unicode_text(content)) is not None:
+        return text, None
+    import charset_normalizer
+
+    # Digits are the same in every code page, so only the header can be misread.
+    opening = b"\n".join(content[: 2**16].splitlines()[:200])
+    guesses = charset_normalizer.from_bytes(opening, cp_isolation=_CODE_PAGES)
+    pages = dict.fromkeys([*(guess.encoding for guess in guesses), *_CODE_PAGES])
+
+    def names_seen(page: str) -> int:
+        seen = opening.decode(page, "replace").casefold()
+        return sum(name.casefold() in seen for name in names)
+
+    page = max(pages, key=names_seen)
+    return content.decode(page, "replace"), page
+
+
+def _text_grids(text: str, code_page: str | None, delimiter: str | None) -> list[Grid]:
+    # Only in the first line: some exports pad their text cells with zero bytes.
+    if re.match(r"[^\r\n\0]*\0", text):
+        raise GdsocError("It is neither text nor an .xlsx workbook. Save it as CSV or as .xlsx.")
+    if delimiter is not None and not (
+        isinstance(delimiter, str) and re.fullmatch(r'[^\w"\r\n]', delimiter)
+    ):
+        raise GdsocError(
+            f'`delimiter` must be one character, such as ";" or "\\t", not {delimiter!r}.'
+        )
+    # Excel's own way to state the delimiter.
+    if delimiter is None and (stated := re.match(r'"?sep=([;,|\t])', text, re.IGNORECASE)):
+        delimiter = stated[1]
+    # Ctrl-Z ends the files of old DOS programs.
+    text = text.removesuffix("\x1a")
+    return [
+        Grid(functools.partial(_text_rows, text, each), delimiter=each, code_page=code_page)
+        for each in ([delimiter] if delimiter else [*_DELIMITERS, " "])
+    ]
+
+
+def _text_rows(text: str, delimiter: str) -> Iterator[Row]:
+    ended = False
+
+    def lines() -> Iterator[str]:
+        # Not `io.StringIO`, which would copy a large file at four bytes a character.
+        nonlocal ended
+        for line in re.finditer(r"[^\r\n]*(?:\r*\n|\r)|[^\r\n]+", text):
+            yield line[0].strip() + "\n" if delimiter == " " else line[0]
+        ended = True
+
+    reader, number = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            if ended:
+                raise csv.Error("a quotation mark is never closed")
+            yield number, [cell.strip() for cell in cells]
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise GdsocError(f"Row {number} is not valid CSV: {error}. Check its quotes.") from None
+
+
+def _survey(content: bytes) -> tuple[bool, bool]:
+    """Whether a workbook has formulas, and whether the program that wrote it calculates them."""
+    with _damage():
+        archive = zipfile.ZipFile(io.BytesIO(content))
+    # The stated sizes can be trusted: `zipfile` never unpacks a member beyond its own.
+    if (unpacked := sum(each.file_size for each in archive.infolist())) > MAX_BYTES:
+        raise GdsocError(
+            f"It unpacks to {unpacked / 2**20:,.0f} MiB, and the limit is "
+            f"{MAX_BYTES / 2**20:,.0f} MiB. Save the sheet as CSV, which is smaller."
+        )
+
+    def any_part(word: str, pattern: re.Pattern[bytes]) -> bool:
+        names = (name for name in archive.namelist() if word in name.lower())
+        return any(pattern.search(archive.read(name)) for name in names)
+
+    # Not from openpyxl, which reports `fullCalcOnLoad` as set in a file that leaves it out.
+    with _damage():
+        return any_part("sheet", _FORMULA), not any_part("workbook", _NOT_CALCULATED)
+
+
+def _workbook(content: bytes, formulas: bool) -> contextlib.closing[Any]:
+    import openpyxl
+
+    with _damage():
+        return contextlib.closing(
+            openpyxl.load_workbook(
+                io.BytesIO(content), read_only=True, data_only=not formulas, keep_links=False
+            )
+        )
+
+
+def _sheet_rows(sheet: Any, formulas: Any, calculated: bool) -> Iterator[Row]:
+    with _damage():
+        for number, (cells, derived) in enumerate(
+            zip(_cells(sheet), _formula_columns(formulas), strict=False), 1
+        ):
+            yield (
+                number,
+                [
+                    Uncomputed() if i in derived and _lacks_value(c, calculated) else _value(c)
+                    for i, c in enumerate(cells, 1)
+                ],
+            )
+
+
+def _cells(sheet: Any) -> Iterator[Sequence[Any]]:
+    # Some programs state too small a size, which would cut the table short.
+    sheet.reset_dimensions()
+    return sheet.iter_rows()
+
+
+def _formula_columns(sheet: Any) -> Iterator[Collection[int]]:
+    """For each row, the columns that a formula fills, counting from 1."""
+    from openpyxl.utils import range_boundaries
+
+    if sheet is None:
+        yield from itertools.repeat(())
+    last_rows: dict[int, int] = {}
+    for number, cells in enumerate(_cells(sheet), 1):
+        for cell in (cell for cell in cells if cell.data_type == "f"):
+            # An array formula is written in the first cell of its range only.
+            left, _, right, last = range_boundaries(getattr(cell.value, "ref", cell.coordinate))
+            last_rows |= dict.fromkeys(range(left, right + 1), last)
+        yield {column for column, last in last_rows.items() if last >= number}
+
+
+def _lacks_value(cell: Any, calculated: bool) -> bool:
+    """A writer that cannot calculate stores nothing or 0. A result of "" has the type "str"."""
+    return cell.value is None and cell.data_type != "str" if calculated else not cell.value
+
+
+def _value(cell: Any) -> Any:
+    value = "" if cell.value is None else cell.value
+    return value.strip() if isinstance(value, str) else value
+
+
+@contextlib.contextmanager
+def _damage() -> Iterator[None]:
+    """openpyxl has no exception of its own for a damaged file; a dozen kinds come through."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise GdsocError(
+            f"It is damaged, or is not an .xlsx workbook ({type(error).__name__}: {error}). Open "
+            "it in a spreadsheet and save it as .xlsx or as CSV."
+        ) from None

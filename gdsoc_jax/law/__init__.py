@@ -1,0 +1,1 @@
+"""What a law is: its structure, its command and its controller."""

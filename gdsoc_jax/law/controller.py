@@ -1,0 +1,150 @@
+"""Run a law on a plant, one interval at a time, with a safe answer to bad readings."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError, unknown_name, warn
+from gdsoc_jax.law.law import Law, require_law
+from gdsoc_jax.law.policy import command
+
+
+@dataclasses.dataclass(frozen=True)
+class Status:
+    """What was amiss in one step."""
+
+    missing: tuple[str, ...] = ()
+    """Measurements that were replaced by their nominal values."""
+    outside: tuple[str, ...] = ()
+    """Measurements far outside those that the neural term was trained on."""
+    overflow: tuple[str, ...] = ()
+    """Inputs whose command was not finite, and which follow the nominal recipe."""
+
+    @property
+    def ok(self) -> bool:
+        return not (self.missing or self.outside or self.overflow)
+
+    def __str__(self) -> str:
+        doubts = (
+            (self.missing, "{} missing or not finite, so the nominal value was used"),
+            (self.outside, "{} far outside the range that the neural term was trained on"),
+            (self.overflow, "the command for {} overflowed, so the nominal recipe was used"),
+        )
+        said = [text.format(", ".join(map(repr, names))) for names, text in doubts if names]
+        return "; ".join(said) or "ok"
+
+
+class Controller:
+    """One batch under a law. Call it at the start of each interval; `reset` starts the next batch.
+
+    Its inputs are always finite and within their bounds. A call that raises does not use up the
+    interval, so it can be made again.
+    """
+
+    interval: int
+    """The interval that the next call serves."""
+    status: Status
+    """Of the last call."""
+    warnings: tuple[str, ...]
+    """All of this batch's."""
+
+    def __init__(self, law: Law) -> None:
+        if require_law(law).signals.steady:
+            raise GdsocError(
+                "A steady law has no controller: it names a combination to hold, and no sequence "
+                "of moves. Hold H·[1, y, u] at zero with a feedback loop, such as a PI controller."
+            )
+        self.law = law
+        self._used = np.isin(law.signals.measurements, law.measurements)
+        self._trusted = trusted_range(law)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the measurements so far, and go back to interval 0."""
+        self.interval, self.status, self.warnings = 0, Status(), ()
+        self._measured = np.zeros(self.law.nominal_measurements.shape)
+
+    def step(self, measurements: Mapping[str, Any]) -> dict[str, float]:
+        """Take one interval's measurements, and give its inputs. A plain call does the same.
+
+        Args:
+            measurements: By name, at the start of the interval.
+
+        Returns:
+            The inputs by name, finite and within their bounds.
+
+        Raises:
+            GdsocError: If the batch is over, a name is unknown, or a value is not a number.
+        """
+        law, signals, k = self.law, self.law.signals, self.interval
+        if k >= signals.intervals:
+            raise GdsocError(
+                f"The batch is over: all {signals.intervals} intervals have had their inputs. "
+                "Call `reset()` to start the next batch."
+            )
+        readings = self._readings(measurements)
+        good = self._used & np.isfinite(readings)
+        self._measured[k] = np.where(good, readings, law.nominal_measurements[k] * self._used)
+        with np.errstate(over="ignore", invalid="ignore"):
+            wanted = command(np, law.policy, k, np.append(1.0, self._measured)[:, None])[:, 0]
+        low, high = self._trusted[:, k]
+        self.status = Status(
+            missing=_named(signals.measurements, self._used & ~good),
+            outside=_named(signals.measurements, good & ((readings < low) | (readings > high))),
+            overflow=_named(signals.inputs, ~np.isfinite(wanted)),
+        )
+        if not self.status.ok:
+            self.warnings += (f"Interval {k}: {self.status}. Check the sensors.",)
+            warn(self.warnings[-1:])
+        self.interval += 1
+        safe = np.where(np.isfinite(wanted), wanted, law.nominal_inputs[k])
+        clipped = np.clip(safe, signals.lower, signals.upper)
+        return dict(zip(signals.inputs, clipped.tolist(), strict=True))
+
+    __call__ = step
+
+    def __repr__(self) -> str:
+        done = f"{self.interval} of {self.law.signals.intervals} intervals done"
+        return f"Controller({self.law.process_name!r}, {done}, {self.status})"
+
+    def _readings(self, measurements: Mapping[str, Any]) -> np.ndarray:
+        names = self.law.signals.measurements
+        if not hasattr(measurements, "keys"):
+            raise GdsocError(
+                f"Give the measurements as a dict keyed by {', '.join(map(repr, names))}, "
+                f"not {type(measurements).__name__}."
+            )
+        given = dict(measurements)
+        for name in given:
+            if name not in names:
+                raise unknown_name("measurement", name, names)
+        used = self.law.measurements
+        return np.array([_number(n, given.get(n)) if n in used else 0.0 for n in names])
+
+
+def trusted_range(law: Law) -> np.ndarray:
+    """Where readings go unflagged, (2, L, n_y): the trained range and half of it each way."""
+    if law.network is None:
+        return np.multiply.outer([-np.inf, np.inf], np.ones(law.nominal_measurements.shape))
+    low, high = np.asarray(law.network.low), np.asarray(law.network.high)
+    return np.array([low - (high - low) / 2, high + (high - low) / 2])
+
+
+def _named(names: tuple[str, ...], chosen: np.ndarray) -> tuple[str, ...]:
+    return tuple(names[index] for index in np.flatnonzero(chosen))
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        if value is None:
+            return math.nan
+        if not isinstance(value, str | bytes) and np.ndim(value) == 0:
+            return float(value)
+    except OverflowError:
+        return math.inf
+    except (TypeError, ValueError):
+        pass
+    raise GdsocError(f"Measurement {name!r} must be one number, or None if missing, not {value!r}.")

@@ -1,0 +1,301 @@
+"""A feedback law, and the record of how it was designed."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gdsoc_jax import doors
+from gdsoc_jax.errors import GdsocError, whole_number
+from gdsoc_jax.law.policy import Network, Policy, command, gains_of, recipe_matrix
+from gdsoc_jax.law.structure import Structure
+from gdsoc_jax.model.fingerprints import Fingerprints
+from gdsoc_jax.model.process import Process, require_process
+from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.nominal_search import nominal_of
+from gdsoc_jax.runtime.masks import masked_as_nan
+from gdsoc_jax.runtime.summary import Summarised, Table
+
+
+@dataclasses.dataclass(frozen=True)
+class PredictedLoss:
+    """The mean quadratic loss, in its two parts."""
+
+    disturbance: float
+    noise: float
+
+    @property
+    def total(self) -> float:
+        return self.disturbance + self.noise
+
+
+@dataclasses.dataclass(frozen=True)
+class RiskCheck:
+    """How a law kept its limits on batches that its training did not use."""
+
+    asked: float
+    batches: int
+    shares: Mapping[str, float]
+    """The share of those batches that broke each limit."""
+    bounds: Mapping[str, float]
+    """One-sided 95 % upper confidence bounds on those shares."""
+
+    @property
+    def met(self) -> bool:
+        return max(self.bounds.values()) <= self.asked
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Law(Summarised):
+    """The law H·ξ̄ = 0, which for a batch is u(k) = setpoint + gains · measurements so far.
+
+    It comes from `design`, `refine`, `load_law` or `Law.from_matrix`, and is a JAX pytree.
+    """
+
+    H: np.ndarray
+    """(m, w). For a batch it has −I on the current input."""
+    signals: Signals
+    nominal_inputs: np.ndarray
+    """The nominal recipe, (L, n_u)."""
+    nominal_measurements: np.ndarray
+    """What the nominal batch measures, (L, n_y)."""
+    measurements: tuple[str, ...]
+    """The measurements that the design was allowed to use."""
+    network: Network | None = None
+    method: str = "given"
+    """The method that designed it."""
+    structure: Structure | None = None
+    """The structure that it was designed in."""
+    process_name: str = "process"
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    scenarios: int = 0
+    """How many scenarios it was designed on."""
+    seen: tuple[Fingerprints, ...] | None = ()
+    """Which scenarios shaped it. None if it is from a file of version 1, which does not say."""
+    predicted: PredictedLoss | None = None
+    """`.total`, `.disturbance` and `.noise` on those; None after `refine` or training at a risk."""
+    history: tuple[float, ...] = ()
+    """The objective after each step of the design."""
+    converged: bool = True
+    """Whether the design converged."""
+    trained: bool = False
+    """Whether it was trained on the closed loop, so that `predicted` is not what shaped it."""
+    risk: RiskCheck | None = None
+    """With limits: `.asked`, `.shares`, `.bounds`, `.batches` and `.met`."""
+    warnings: tuple[str, ...] = ()
+    """Doubts about the design."""
+    process: Process | None = None
+    """The design model. A law read from a file has none."""
+
+    @classmethod
+    def from_matrix(cls, process: Process, H: Any) -> "Law":
+        """The law H·ξ̄ = 0 for a given matrix.
+
+        Args:
+            process: The process that it is for.
+            H: (m, w). Q·H is the same law, and a batch's is brought back to −I on the input.
+
+        Returns:
+            The law.
+
+        Raises:
+            GdsocError: If H has another shape, is not finite or causal, or does not fix the inputs.
+        """
+        signals = require_process(process).signals
+        matrix = checked_matrix(signals, H)
+        used = np.count_nonzero(matrix[:, signals.measurement_columns], axis=(0, 1))
+        names = tuple(name for name, use in zip(signals.measurements, used, strict=True) if use)
+        return law_for(process, nominal_of(process), H=matrix, measurements=names)
+
+    @property
+    def hidden(self) -> int:
+        """The width of the neural term; 0 for a linear law."""
+        return 0 if self.network is None else self.network.outer.shape[-1]
+
+    @property
+    def gains(self) -> np.ndarray:
+        """The linear part as (L, n_u, 1 + L·n_y): u(k) = gains[k] · [1, y(0), …, y(L−1)]."""
+        return self.policy.gains
+
+    def command(
+        self, k: Any, y: Float[Array | np.ndarray, "interval measurement"]
+    ) -> Float[Array, " input"]:
+        """The input for one interval, before clipping. It works under `jit`, `vmap` and `scan`.
+
+        Args:
+            k: The interval, from 0.
+            y: The measurements, (L, n_y). Rows after k are ignored.
+
+        Returns:
+            The input, (n_u,).
+
+        Raises:
+            GdsocError: If `y` has another shape, `k` is past the end, or a steady law does not
+                give its inputs directly.
+        """
+        y, intervals = jnp.asarray(masked_as_nan(y), dtype=float), self.signals.intervals
+        if y.shape != (shape := (intervals, len(self.signals.measurements))):
+            raise GdsocError(
+                f"`y` must have shape {shape}, a row for each interval, not {y.shape}."
+            )
+        if not isinstance(k, jax.Array) and whole_number("k", k, 0) >= intervals:
+            raise GdsocError(f"Interval {k} is past the end: they run from 0 to {intervals - 1}.")
+        used = np.isin(self.signals.measurements, self.measurements)
+        seen = jnp.append(1.0, jnp.where((jnp.arange(intervals)[:, None] <= k) & used, y, 0))
+        return jnp.where(
+            (k >= 0) & (k < intervals), command(jnp, self.policy, k, seen[:, None])[:, 0], jnp.nan
+        )
+
+    def controller(self) -> "doors.Controller":
+        """A controller for one batch, to call with each interval's measurements.
+
+        Returns:
+            The controller, at interval 0.
+
+        Raises:
+            GdsocError: If the law is steady.
+
+        Example:
+            >>> list(law.controller()({"cA": 0.71, "cB": 0.06, "V": 1.0}))
+            ['feed']
+        """
+        return doors.controller(self)
+
+    def save(self, path: str | os.PathLike[str]) -> Path:
+        """Write a versioned JSON file, which `load_law` opens without the model's code.
+
+        Args:
+            path: The file. One that exists is replaced atomically.
+
+        Returns:
+            Its path.
+
+        Raises:
+            GdsocError: If the file cannot be written, or would not open again.
+        """
+        return doors.save(self, path)
+
+    def summary(self) -> Table:
+        return doors.describe(self)
+
+    @functools.cached_property
+    def policy(self) -> Policy:
+        """The form that runs: inputs as a function of the measurements so far."""
+        H, columns = self.H, self.signals.input_columns
+        if (
+            self.signals.steady
+            and isinstance(H, np.ndarray)
+            and not np.array_equal(H[:, columns], -np.eye(len(H)))
+        ):
+            raise GdsocError(
+                "This steady law has no −I on the inputs, so it gives no input directly. "
+                "Hold H·[1, y, u] at zero with a feedback controller."
+            )
+        return Policy(gains_of(self.signals, H), self.network)
+
+
+_ARRAYS = ("H", "nominal_inputs", "nominal_measurements", "network")
+
+
+class _Static:
+    """Everything but the arrays, compared by identity of the law that it came from."""
+
+    def __init__(self, law: Law) -> None:
+        self.law = law
+
+    def __hash__(self) -> int:
+        return hash(self.law.signals)
+
+    def __eq__(self, other: object) -> bool:
+        names = [field.name for field in dataclasses.fields(Law) if field.name not in _ARRAYS]
+        return isinstance(other, _Static) and all(
+            getattr(self.law, n) == getattr(other.law, n) for n in names
+        )
+
+
+jax.tree_util.register_pytree_node(
+    Law,
+    lambda law: ([getattr(law, name) for name in _ARRAYS], _Static(law)),
+    lambda static, arrays: dataclasses.replace(
+        static.law, **dict(zip(_ARRAYS, arrays, strict=True))
+    ),
+)
+
+
+def law_for(process: Process, nominal: Nominal, **fields: Any) -> Law:
+    """A law with the names and the nominal batch of `process`."""
+    fields["H"].flags.writeable = False
+    return Law(
+        signals=process.signals,
+        nominal_inputs=nominal.inputs,
+        nominal_measurements=nominal.measurements.copy(),
+        process_name=process.name,
+        units=process.units,
+        process=process,
+        **fields,
+    )
+
+
+def as_recipe(law: Law, inputs: np.ndarray | None = None) -> Law:
+    """The law with no feedback that gives these `inputs`, or else its own nominal ones."""
+    H = recipe_matrix(law.signals, law.nominal_inputs if inputs is None else inputs)
+    return dataclasses.replace(law, H=H, network=None)
+
+
+def require_law(value: object, signals: Signals | None = None) -> Law:
+    """`value`, refused unless it is a law that fits these signals."""
+    if not isinstance(value, Law):
+        raise GdsocError(
+            "Expected a law from `design`, `load_law` or `Law.from_matrix`, not "
+            f"{type(value).__name__}."
+        )
+    if signals is not None:
+        value.signals.require_match(signals)
+    return value
+
+
+def checked_matrix(signals: Signals, H: Any) -> np.ndarray:
+    """A copy of H that is finite and, for a batch, causal with −I on the current input."""
+    try:
+        matrix = np.array(masked_as_nan(H), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise GdsocError(f"H must be an array of numbers: {error}.") from None
+    if matrix.shape != signals.shape:
+        raise GdsocError(
+            f"H has shape {matrix.shape}, but this process needs {signals.shape}: a row for each "
+            "input move, and columns [1, y(0), u(0), …, y(L−1), u(L−1)]."
+        )
+    if not np.isfinite(matrix).all():
+        raise GdsocError(
+            f"H is not finite at {signals.describe(*np.argwhere(~np.isfinite(matrix))[0])}."
+        )
+    if signals.steady:
+        return matrix
+    on_inputs, minus_one = matrix[:, signals.input_columns], -np.eye(len(matrix))
+    rounding = np.zeros_like(matrix)
+    if not np.array_equal(on_inputs * (signals.row_time[:, None] <= signals.row_time), minus_one):
+        scaled = on_inputs * signals.move_scale
+        rows = np.abs(scaled).max(1, keepdims=True) + 1e-300
+        if not np.linalg.cond(scaled / rows) < 1e13:
+            raise GdsocError(
+                "H does not determine the inputs: its input columns are singular. Put −I on the "
+                "current input."
+            )
+        inverse = signals.move_scale[:, None] * np.linalg.inv(scaled / rows) / rows.T
+        rounding = 1e-10 * np.abs(inverse) @ np.abs(matrix)
+        rounding += 1e-13 * signals.move_scale[:, None] * np.abs(matrix / rows).max(0)
+        matrix = -inverse @ matrix
+        matrix[:, signals.input_columns] = minus_one
+    if len(ahead := np.argwhere(~signals.causal & (np.abs(matrix) > rounding))):
+        raise GdsocError(
+            f"H is not causal: {signals.describe(*ahead[0])}, looks into the future. Make it zero."
+        )
+    return matrix * signals.causal

@@ -1,0 +1,137 @@
+"""Which entries of H are fixed or tied together."""
+
+import dataclasses
+import math
+import operator
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError, unknown_name
+
+STRUCTURES = ("constant", "scheduled", "varying", "history")
+
+Entry = tuple[int, int]
+Equation = tuple[dict[Entry, float], float]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Structure:
+    """A named structure with further linear constraints on the entries (row, column) of H.
+
+    An entry that `base` holds at zero, such as a gain on a past input, is released once a
+    constraint or `free` names it. `process.signals.row` and `.column` find entries by name.
+
+    Args:
+        base: "constant", "scheduled", "varying" or "history".
+        fixed: Entries with their values.
+        tied: Groups of entries that share one value.
+        free: Entries to release.
+        Q: With `b`, adds Qᵀvec(H) = b, where vec stacks the columns. Its shape is (m·w, q).
+        b: Its shape is (q,).
+
+    Raises:
+        GdsocError: If `base` is unknown, or a constraint is malformed.
+
+    Example:
+        >>> entry = process.signals.row("feed", 0), process.signals.column("V", 0)
+        >>> gd.Structure("varying", fixed={entry: 0.0}).name
+        'constrained varying'
+    """
+
+    base: str = "history"
+    _: dataclasses.KW_ONLY
+    fixed: Mapping[Entry, float] = dataclasses.field(default_factory=dict)
+    tied: Sequence[Sequence[Entry]] = ()
+    free: Sequence[Entry] = ()
+    Q: Any = None
+    b: Any = None
+
+    def __post_init__(self) -> None:
+        if self.base not in STRUCTURES:
+            raise unknown_name("structure", self.base, STRUCTURES)
+        try:
+            tidy: dict[str, Any] = {
+                "fixed": {_entry(entry): float(value) for entry, value in self.fixed.items()},
+                "tied": tuple(tuple(map(_entry, group)) for group in self.tied),
+                "free": tuple(map(_entry, self.free)),
+            }
+            if self.Q is not None or self.b is not None:
+                tidy |= {"Q": np.array(self.Q, dtype=float), "b": np.array(self.b, dtype=float)}
+        except (TypeError, ValueError, AttributeError) as error:
+            raise GdsocError(
+                "A structure takes `fixed={(row, column): value}`, `tied=[[(row, column), ...], "
+                f"...]`, `free=[(row, column), ...]` and arrays `Q` and `b` ({error})."
+            ) from None
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
+        if self.Q is not None and (self.Q.ndim != 2 or self.b.shape != self.Q.shape[1:]):
+            raise GdsocError(
+                f"`Q` must be (m·w, q) and `b` (q,), not {self.Q.shape} and {self.b.shape}."
+            )
+        finite = self.Q is None or (np.isfinite(self.Q).all() and np.isfinite(self.b).all())
+        if not finite or not all(map(math.isfinite, self.fixed.values())):
+            raise GdsocError("The structure holds NaN or infinity. Give finite values.")
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is the named structure and no more."""
+        return not (self.fixed or self.tied or self.free) and self.Q is None
+
+    @property
+    def name(self) -> str:
+        return self.base if self.plain else f"constrained {self.base}"
+
+    def equations(self, shape: tuple[int, int]) -> list[Equation]:
+        """The added constraints on a matrix of this shape, as ({entry: coefficient}, value)."""
+        equations: list[Equation] = [({entry: 1.0}, value) for entry, value in self.fixed.items()]
+        for group in self.tied:
+            equations += [
+                ({group[0]: 1.0, other: -1.0}, 0.0) for other in group if other != group[0]
+            ]
+        if self.Q is not None:
+            if len(self.Q) != shape[0] * shape[1]:
+                raise GdsocError(
+                    f"`Q` has {len(self.Q)} rows, but H is {shape} and needs {shape[0] * shape[1]}."
+                )
+            for column, value in zip(self.Q.T, self.b, strict=True):
+                terms = {
+                    (int(i % shape[0]), int(i // shape[0])): column[i]
+                    for i in np.flatnonzero(column)
+                }
+                equations.append((terms, float(value)))
+        for row, column in [*self.free, *(entry for terms, _ in equations for entry in terms)]:
+            if not (0 <= row < shape[0] and 0 <= column < shape[1]):
+                raise GdsocError(
+                    f"The structure names entry ({row}, {column}), outside H of shape {shape}."
+                )
+        return equations
+
+    def constraints(self, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """The added constraints in the paper's form.
+
+        Args:
+            shape: That of H.
+
+        Returns:
+            Q and b.
+
+        Raises:
+            GdsocError: If a constraint does not fit that shape.
+        """
+        equations = self.equations(shape)
+        matrix = np.zeros((shape[0] * shape[1], len(equations)))
+        for index, (terms, _) in enumerate(equations):
+            for (row, column), coefficient in terms.items():
+                matrix[column * shape[0] + row, index] = coefficient
+        return matrix, np.array([value for _, value in equations])
+
+
+def as_structure(given: Any) -> Structure:
+    return given if isinstance(given, Structure) else Structure(given)
+
+
+def _entry(entry: Any) -> Entry:
+    row, column = entry
+    return operator.index(row), operator.index(column)

@@ -1,1 +1,0 @@
-"""Laws: structures, the quadratic loss, one file for each design method, saving and running."""

@@ -1,0 +1,74 @@
+"""The arrays of a set of optima, in memory or in a store, read a block of scenarios at a time."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Protocol
+
+import numpy as np
+
+from gdsoc_jax.runtime.capacity import require_memory
+from gdsoc_jax.runtime.chunks import in_order
+
+
+class Column(Protocol):
+    """An array with the scenario first, which may be on disk."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, rows: int | slice, /) -> np.ndarray: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    by_name: Mapping[str, Column]
+    block: int
+    """The scenarios that are solved, stored and read together."""
+
+    @property
+    def count(self) -> int:
+        return self.by_name["cost"].shape[0]
+
+    def blocks(self, *names: str) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """These columns, a block at a time."""
+        for start in range(0, self.count, self.block):
+            rows = slice(start, min(start + self.block, self.count))
+            yield rows, [self.by_name[name][rows] for name in names]
+
+    def read(self, name: str, unpack: np.ndarray | None = None) -> np.ndarray:
+        """One column, whole. `unpack` gives each entry's place in a packed row."""
+        column = self.by_name[name]
+        shape = column.shape if unpack is None else (self.count, *unpack.shape)
+        remedy = "`design` and `evaluate` stream it and do not need it whole."
+        require_memory(np.prod(shape, dtype=float), f"`{name}` of {self.count:,} scenarios", remedy)
+        if unpack is None:
+            whole = column[:]
+        else:
+            whole = np.empty(shape)
+
+            def fill(start: int) -> None:
+                rows = slice(start, start + self.block)
+                np.take(column[rows], unpack, axis=1, out=whole[rows], mode="clip")
+
+            list(in_order(fill, range(0, self.count, self.block)))
+        whole.flags.writeable = False
+        return whole
+
+    def take(self, rows: np.ndarray) -> "Columns":
+        """These rows, which rise, without reading anything yet."""
+        return Columns({name: _Rows(each, rows) for name, each in self.by_name.items()}, self.block)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Rows:
+    column: Column
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), *self.column.shape[1:]
+
+    def __getitem__(self, index: int | slice) -> np.ndarray:
+        wanted = self.rows[index]
+        first, last = int(wanted.min()), int(wanted.max())
+        return self.column[first : last + 1][wanted - first]

@@ -1,0 +1,149 @@
+"""Find the nominal optimum: explore many starts, polish the best, and fit the mesh to a study."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.process import Process
+from gdsoc_jax.optimum import meshing
+from gdsoc_jax.optimum.clock import Clock
+from gdsoc_jax.optimum.direction import prepare_subproblem
+from gdsoc_jax.optimum.exploring import best_starts, explore, least_steps, patient_with_most
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.polishing import polished, settled
+from gdsoc_jax.optimum.predictor import Branch, fit_branch, from_nominal
+from gdsoc_jax.optimum.problem import Problem
+from gdsoc_jax.optimum.ranking import (
+    STARTS,
+    distinct_optima,
+    same_roughly,
+    unconfirmed,
+    worth_polishing,
+)
+from gdsoc_jax.optimum.solve import Found, solve
+from gdsoc_jax.optimum.starts import candidates, hops
+from gdsoc_jax.optimum.status import Outcome
+from gdsoc_jax.runtime.chunks import one_blas_thread
+from gdsoc_jax.runtime.progress import task
+from gdsoc_jax.runtime.records import joined, take
+
+# Rounds of further starts near the leaders.
+_MOST_HOPS = 4
+# Scenarios that are tried beside the nominal one, to choose a mesh that suits them too.
+_PROBES = 16
+# The arguments of a process that change its search but not its equations.
+_SETTINGS = ("steps", "cost_scale", "starts", "time_limit")
+_REMEMBERED = 64
+
+_known: collections.OrderedDict[object, Nominal] = collections.OrderedDict()
+
+
+def nominal_of(
+    process: Process, table: np.ndarray | None = None, checks: int | None = None
+) -> Nominal:
+    """Solve the nominal case, on a mesh that also suits the extreme scenarios of `table`.
+
+    `checks` fixes the check points in an interval, as a store that is reopened needs.
+    """
+    model = process.trace()
+    if checks is not None and model.more_checks:
+        model = model.replace(checks=checks, more_checks=False)
+    settings = [getattr(process, name, None) for name in _SETTINGS]
+    key = (repr(model), model.more_checks, process.nominal.tobytes(), *settings)
+    key += (process.guessed_inputs().tobytes(),)
+    with task("Nominal optimum", None, "steps", unasked=True) as tick, one_blas_thread():
+        clock = Clock(process.time_limit, tick)
+        nominal = _remembered(key, lambda: _search(process, model, clock))
+        if table is None or not table.size or model.kind != "continuous" or nominal.timed_out:
+            return nominal
+        probes = _probes(table)
+        for _ in range(2):
+            needed, probed = _model_for(nominal, probes, clock)
+            if repr(needed) == repr(nominal.model):
+                return dataclasses.replace(nominal, probed=probed)
+            moved = dataclasses.replace(nominal, problem=_with(nominal.problem, needed))
+            polish = functools.partial(polished, process, moved, clock)
+            nominal = _remembered((*key, repr(needed)), polish)
+        return nominal
+
+
+def _with(problem: Problem, model: Model) -> Problem:
+    return dataclasses.replace(problem, model=model)
+
+
+def _remembered(key: object, search: Callable[[], Nominal]) -> Nominal:
+    if (nominal := _known.get(key)) is None:
+        nominal = _known[key] = search()
+        if len(_known) > _REMEMBERED:
+            _known.popitem(last=False)
+    return nominal
+
+
+def _probes(table: np.ndarray) -> np.ndarray:
+    """The scenarios with each parameter's extremes, and then the farthest from the middle."""
+    extremes = np.unique([table.min(1).argmin(0), table.max(1).argmax(0)])
+    some = table[:1024].mean(1)
+    distance = (np.abs(some - some.mean(0)) / (np.ptp(some, axis=0) + 1e-300)).sum(1)
+    rows = list(dict.fromkeys([*extremes, *np.argsort(-distance)[:_PROBES]]))
+    return table[rows[: max(_PROBES, len(extremes))]]
+
+
+def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> tuple[Model, Branch | None]:
+    """The nominal model, with the mesh, solver and check points that these scenarios need."""
+    v = np.repeat(nominal.optima.v[:1], len(probes), 0)
+    model = meshing.suited(nominal.on(probes), v, nominal.steps).model
+    if repr(model) != repr(nominal.model) or not model.more_checks:
+        return model, None
+    best = from_nominal(nominal.problem, nominal.optima, nominal.steps, probes).branches[0]
+    effort = patient_with_most(clock, grace=0)
+    found = solve(
+        nominal.on(probes), *best.starts(model, probes), nominal.steps, effort, rough=True
+    )
+    good = take(found, found.outcome == Outcome.CONVERGED)
+    # These are few, so leave a margin for the others.
+    allowed = meshing.OVERSHOOT * (0.8 if model.adaptive else 1)
+    checks = meshing.checks_needed(model, good, allowed)
+    worthwhile = model.adaptive and len(good.v) >= _PROBES // 2
+    probed = fit_branch(nominal.on(probes), found) if worthwhile else None
+    return meshing.with_checks(nominal.on(probes), checks, v).model, probed
+
+
+def _search(process: Process, model: Model, clock: Clock) -> Nominal:
+    count = process.starts or STARTS
+    pool = candidates(process, 4 * max(count, STARTS))
+    problem = Problem(model, np.tile(process.nominal, (len(pool), 1, 1)), process.cost_scale)
+    problem = meshing.suited(problem, pool, least_steps(process, model))
+    if problem.model.adaptive:
+        prepare_subproblem(problem.model)
+    starts, steps = best_starts(process, problem, pool, count)
+    found = explore(problem, starts, steps, clock)
+    if not problem.model.adaptive and meshing.outgrown(found, steps) and clock.running():
+        finer = meshing.suited(meshing.adaptive(problem), pool, steps)
+        if finer.model.adaptive:
+            problem, steps = meshing.sized(finer, pool), least_steps(process, finer.model)
+            found = explore(problem, starts, steps, clock)
+    if not process.starts:
+        found = _with_hops(problem, found, count, steps, clock)
+    best = take(found, worth_polishing(found))
+    rough = Nominal(problem.take([0]), steps, best, starts)
+    if not clock.running():
+        return settled(process, rough, best, clock)
+    at_best = meshing.sized(problem.take([0]), best.v[:1])
+    problem = meshing.suited(at_best, best.v[:1], steps)
+    return polished(process, dataclasses.replace(rough, problem=problem), clock)
+
+
+def _with_hops(problem: Problem, found: Found, count: int, steps: int, clock: Clock) -> Found:
+    """While optima compete and few starts have reached the best, try more near the leaders."""
+    random = np.random.default_rng(0)
+    for _ in range(_MOST_HOPS):
+        leaders = distinct_optima(found, same_roughly)
+        if not (len(leaders) > 1 and unconfirmed(found, leaders[0]) and clock.running()):
+            break
+        near = hops(problem.model.signals, found.v[leaders], count, random)
+        found = joined(found, explore(problem, near, steps, clock))
+    return found

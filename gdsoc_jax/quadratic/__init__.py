@@ -1,0 +1,1 @@
+"""The quadratic loss, and how a law is found on it."""

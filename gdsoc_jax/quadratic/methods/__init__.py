@@ -1,0 +1,1 @@
+"""One file for each design method in `gdsoc_jax.methods`, with its function `fit`."""

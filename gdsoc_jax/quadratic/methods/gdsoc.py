@@ -1,0 +1,18 @@
+"""gdSOC: the least mean quadratic loss, with each scenario's own Hessian and gain."""
+
+from gdsoc_jax.quadratic.loss import Loss
+from gdsoc_jax.quadratic.methods.shortcut import shortcut
+from gdsoc_jax.quadratic.minimise import minimise
+from gdsoc_jax.quadratic.samples import Samples
+from gdsoc_jax.quadratic.space import Space
+from gdsoc_jax.quadratic.task import Fit, Settings, Task
+
+
+def fit(task: Task) -> Fit:
+    return least_loss(task.samples, task.space(), task.settings)
+
+
+def least_loss(samples: Samples, space: Space, settings: Settings) -> Fit:
+    # A steady structure may rule out open loop and all near it; the shortcut is always sound.
+    start = shortcut(samples, space).H if samples.signals.steady else None
+    return minimise(Loss(samples), space, settings, start)

@@ -1,0 +1,72 @@
+"""gdSOCsc: with V held at J_ūū,0^(−½), the loss is quadratic in H and one solve minimises it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.quadratic.loss import Loss, Weighted, closed
+from gdsoc_jax.quadratic.minimise import minimise, nearest
+from gdsoc_jax.quadratic.samples import Block, Samples
+from gdsoc_jax.quadratic.space import Space
+from gdsoc_jax.quadratic.task import Fit, Settings, Task
+from gdsoc_jax.runtime import kernels
+
+# Open entries of H up to which the normal matrix is formed.
+_MOST_DIRECT = 2500
+
+
+def fit(task: Task) -> Fit:
+    return shortcut(task.samples, task.space(convex=True))
+
+
+def shortcut(samples: Samples, space: Space) -> Fit:
+    """The KKT system in its null-space form; matrix-free where its matrix would be too large."""
+    if samples.signals.steady:
+        # The steady shortcut holds all of J_cc constant, and the space holds H·G₀ at −I.
+        loss = Loss(samples.frozen("hessian"), -np.eye(samples.signals.shape[0]))
+    else:
+        loss = Loss(samples, _inverse_root(samples))
+    if len(space.rows) > _MOST_DIRECT or not space.size:
+        return minimise(loss, space, Settings())
+    H, basis = nearest(space, samples.open_loop, *loss.metric(samples.open_loop))
+    value, gradient = loss.value_and_gradient(H)
+    order = np.argsort(space.rows, kind="stable")
+    slot = np.empty_like(order)
+    slot[order] = np.arange(len(order)) - np.searchsorted(space.rows[order], space.rows[order])
+    columns_of_row = np.zeros((len(H), slot.max() + 1), dtype=int)
+    columns_of_row[space.rows, slot] = space.columns
+    normal = loss.mean(_normal_rows, H, columns_of_row, space.rows, space.columns)[space.rows, slot]
+    step = kernels.call(_solve, None, space.reduce(normal), space.gather(gradient), basis.kept)
+    return Fit(
+        H - space.spread(step), [], bool(np.isfinite(value + step.sum())), bool(basis.kept.all())
+    )
+
+
+def _inverse_root(samples: Samples) -> np.ndarray:
+    """Taken in scaled inputs: in the user's units, it would mix a feed with a temperature."""
+    scale = samples.signals.move_scale
+    values, vectors = np.linalg.eigh(samples.nominal_hessian * np.outer(scale, scale))
+    values = np.maximum(values, 1e-9 * values[-1]) if values[-1] > 0 else np.ones_like(values)
+    return scale[:, None] * (vectors / np.sqrt(values)) @ vectors.T / scale
+
+
+def _normal_rows(signals: Signals, shared: tuple[Array, ...], rows: Weighted) -> Array:
+    """Σ J_cc ⊗ (ξ̄ξ̄ᵀ + W²) at the open entries, grouped by row of H to make it one product."""
+    H, variances, constant, columns_of_row, term_rows, term_columns = shared
+    block = Block(*rows[1:])
+    coupling = (closed(signals, H, constant, block)[0] * rows[0][:, None, None])[:, :, term_rows]
+    signal = jnp.einsum(
+        "src,srt->rct",
+        block.signals[:, columns_of_row],
+        coupling * block.signals[:, None, term_columns],
+    )
+    same = columns_of_row[:, :, None] == term_columns
+    return (signal + same * variances[term_columns] * coupling.sum(0)[:, None])[None]
+
+
+def _solve(static: None, normal: Array, gradient: Array, kept: Array) -> Array:
+    scale = jnp.where(kept, jax.lax.rsqrt(jnp.diag(normal)), 0)
+    matrix = normal * jnp.outer(scale, scale) + jnp.diag(~kept)
+    return scale * jnp.linalg.solve(matrix, scale * gradient)

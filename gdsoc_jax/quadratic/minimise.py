@@ -1,0 +1,117 @@
+"""Minimise a quadratic loss over the matrices that the structure allows."""
+
+import dataclasses
+
+import numpy as np
+
+from gdsoc_jax.errors import SolveError
+from gdsoc_jax.quadratic import descent
+from gdsoc_jax.quadratic.loss import Loss
+from gdsoc_jax.quadratic.space import Space
+from gdsoc_jax.quadratic.task import Fit, Settings
+from gdsoc_jax.quadratic.whitening import Basis, whiten
+from gdsoc_jax.runtime.progress import task
+
+# The metric is renewed after at most this many steps.
+_STEPS_IN_A_ROUND = 20
+# From this many scenarios on, a design on the first block gives the start.
+_MANY = 8192
+
+
+def nearest(
+    space: Space, target: np.ndarray, curvature: np.ndarray, moments: np.ndarray
+) -> tuple[np.ndarray, Basis]:
+    """The allowed H that acts most like `target`, and the basis that it was found in."""
+    basis, H = whiten(space, curvature, moments), space.origin
+    # The second pass removes the rounding of the first.
+    for _ in range(2):
+        H = H + basis.expand(basis.pull(curvature @ (target - H) @ moments))
+    return H, basis
+
+
+def minimise(loss: Loss, space: Space, settings: Settings, start: np.ndarray | None = None) -> Fit:
+    """From `start`, or else from the allowed law nearest to open loop, and from random restarts."""
+    samples = loss.samples
+    if samples.count > _MANY and (few := samples.head(1)).count < samples.count:
+        # Most of the way is the same for a sample as for the whole stream.
+        start = minimise(dataclasses.replace(loss, samples=few), space, settings, start).H
+        return _descend(loss, space, settings, start, 1e-8)
+    basis = None
+    if start is None:
+        start, basis = nearest(space, samples.open_loop, *loss.metric(samples.open_loop))
+    # The loss to twelve digits where passes are cheap, and to nine where they are not.
+    tolerance = 1e-12 if samples.count <= 500 else 1e-9
+    best = _descend(loss, space, settings, start, tolerance, basis)
+    random = np.random.default_rng(settings.seed)
+    for _ in range(settings.restarts):
+        basis = basis or whiten(space, *loss.metric(start))
+        kick = random.standard_normal(space.size) * np.sqrt(
+            4 * best.history[0] / max(space.size, 1)
+        )
+        other = _descend(loss, space, settings, start + basis.expand(kick), tolerance)
+        best = other if other.history[-1] < best.history[-1] * (1 - 1e-9) else best
+    return best
+
+
+def _descend(
+    loss: Loss,
+    space: Space,
+    settings: Settings,
+    H: np.ndarray,
+    tolerance: float,
+    basis: Basis | None = None,
+) -> Fit:
+    """Rounds of whitening and descending: the metric moves with H, so each round renews it."""
+    recipe = np.abs(loss.samples.open_loop[:, 0])
+    known: dict[bytes, tuple[float, np.ndarray]] = {}
+    with task("Designing", None, "passes") as advance:
+
+        def evaluated(H: np.ndarray) -> tuple[float, np.ndarray]:
+            if (key := H.tobytes()) not in known:
+                known.clear()
+                known[key] = loss.value_and_gradient(H)
+                advance(1)
+            return known[key]
+
+        history = [evaluated(H)[0]]
+        if not np.isfinite(history[0]):
+            raise SolveError(
+                "The loss is not finite at the starting law: with this structure, H·Ḡ is "
+                "singular or the loop is unstable. Fix fewer entries, or use other measurements."
+            )
+        rounding = (
+            1e-26 * recipe @ np.abs(loss.samples.nominal_hessian) @ recipe
+            if loss.constant is None
+            else 0
+        )
+        while True:
+            basis = basis or whiten(space, *loss.metric(H))
+            unit, unique = evaluated(H)[0], bool(basis.kept.all())
+            if unit <= 1e-20 * history[0] + rounding or not space.size:
+                return Fit(H, history, True, unique)
+
+            def objective(
+                z: np.ndarray, H: np.ndarray = H, basis: Basis = basis, unit: float = unit
+            ) -> tuple[float, np.ndarray]:
+                value, gradient = evaluated(H + basis.expand(z * np.sqrt(unit)))
+                return value / unit, basis.pull(gradient) / np.sqrt(unit)
+
+            first, left = objective(np.zeros(space.size)), settings.max_steps + 1 - len(history)
+            if settings.optimizer is None:
+                found = descent.lbfgs(
+                    objective,
+                    first,
+                    min(3 + 4 * (len(history) - 1), _STEPS_IN_A_ROUND, left),
+                    tolerance,
+                )
+            else:
+                found = descent.with_optimizer(settings.optimizer, objective, first, left)
+            H = H + basis.expand(found.point * np.sqrt(unit))
+            history += [unit * value for value in found.values]
+            spent = settings.optimizer is not None or len(history) > settings.max_steps
+            # A gain on a past command changes nothing until that command varies, so look again.
+            settled = found.converged and (unique or history[-1] > (1 - 1e-6) * unit)
+            negligible = history[-1] <= 1e-10 * history[0]
+            if settled or negligible or spent or not found.values:
+                return Fit(H, history, found.converged or negligible, unique)
+            basis = None

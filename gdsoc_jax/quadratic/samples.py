@@ -1,0 +1,154 @@
+"""The optima as a design sees them: a stream of (ξ̄*, J_ūū, Ḡ), with the noise."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Generic, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from gdsoc_jax.law.policy import recipe_matrix
+from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.runtime.arrays import A
+
+# Samples up to this size stay in memory between passes.
+_KEPT_FLOATS = 2**24
+# The least curvature that a design sees, as a share of the typical one.
+_FIRM = 1e-3
+
+
+class Block(NamedTuple, Generic[A]):
+    """Hessians and gains are packed."""
+
+    signals: Float[A, "scenario signal"]
+    hessian: Float[A, "scenario packed"]
+    gain: Float[A, "scenario packed_gain"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Samples:
+    signals: Signals
+    variances: np.ndarray
+    """The diagonal of W̄², (w,)."""
+    count: int
+    nominal: Block
+    blocks: Callable[[], Iterable[Block]]
+    firm: "Samples | None" = None
+    """What to design on, if some Hessians are flat in some direction: the same with a slight
+    curvature there. Without it, a design could drive the inputs anywhere along that direction."""
+
+    @property
+    def nominal_hessian(self) -> np.ndarray:
+        return self.nominal.hessian[0, packing_of(self.signals).symmetric]
+
+    @property
+    def nominal_gain(self) -> np.ndarray:
+        return self.nominal.gain[0, packing_of(self.signals).gain]
+
+    @property
+    def open_loop(self) -> np.ndarray:
+        """The H of the nominal recipe."""
+        return recipe_matrix(self.signals, self.nominal.signals[0, self.signals.input_columns])
+
+    def frozen(self, *fields: str) -> "Samples":
+        """With these fields of each scenario held at their nominal values."""
+
+        def blocks() -> Iterator[Block]:
+            for block in self.blocks():
+                yield block._replace(
+                    **{
+                        f: np.broadcast_to(getattr(self.nominal, f), getattr(block, f).shape)
+                        for f in fields
+                    }
+                )
+
+        return dataclasses.replace(self, blocks=blocks)
+
+    def at(self, signals: np.ndarray) -> "Samples":
+        """Other values of ξ̄*, each with the nominal Hessian and gain."""
+        shared = (np.broadcast_to(row, (len(signals), row.shape[1])) for row in self.nominal[1:])
+        block = Block(signals, *shared)
+        return dataclasses.replace(self, count=len(signals), blocks=lambda: [block])
+
+    def head(self, blocks: int) -> "Samples":
+        """The first few blocks, in memory."""
+        kept = list(itertools.islice(self.blocks(), blocks))
+        return dataclasses.replace(
+            self, count=sum(len(b.signals) for b in kept), blocks=lambda: kept
+        )
+
+
+def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
+    """The scenarios that have an optimum. `stiffness` (m, m) is added to every Hessian."""
+    signals, best = optima.process.signals, optima.nominal.optima
+    packing, converged = packing_of(signals), optima.converged
+    extra = None if stiffness is None else stiffness.ravel()[packing.upper]
+    flat = np.linalg.eigvalsh(packing.scaled(best.hessian[0]))[0] <= 1e-9 * best.curvature[0]
+    variances = np.append(0, np.tile(optima.process.deviations**2, signals.intervals))
+
+    def with_floor(floor: float) -> Samples:
+        def block(
+            y: np.ndarray,
+            u: np.ndarray,
+            hessian: np.ndarray,
+            gain: np.ndarray,
+            definite: np.ndarray,
+        ) -> Block:
+            hessian = hessian if extra is None else hessian + extra
+            return Block(
+                signals.stack(y, u), _floored(signals, hessian, ~definite | flat, floor), gain
+            )
+
+        def blocks() -> Iterator[Block]:
+            for rows, columns in optima.columns.blocks(
+                "measurements", "inputs", "hessian", "gain", "positive_definite"
+            ):
+                if (good := converged[rows]).any():
+                    yield block(*(columns if good.all() else [column[good] for column in columns]))
+
+        recipe = optima.nominal_inputs[None]
+        nominal = block(
+            best.measurements[:1], recipe, best.hessian[:1], best.gain[:1], np.array([True])
+        )
+        small = len(optima) * sum(row.size for row in nominal) <= _KEPT_FLOATS
+        stream = functools.cache(lambda: list(blocks())) if small else blocks
+        return Samples(signals, variances, int(converged.sum()), nominal, stream)
+
+    if not flat and optima.positive_definite[converged].all():
+        return with_floor(0.0)
+    return dataclasses.replace(with_floor(0.0), firm=with_floor(_FIRM * best.curvature[0]))
+
+
+def nominal_curvature(nominal: Nominal, free: np.ndarray | float = 1.0) -> np.ndarray:
+    """The nominal Hessian, made positive definite so that it can serve as a metric.
+
+    `free` (m, m) is the share of batches in which neither move of a pair is clipped.
+    """
+    packing, best = packing_of(nominal.model.signals), nominal.optima
+    values, vectors = np.linalg.eigh(packing.scaled(best.hessian[0]) * free)
+    return (
+        (vectors * np.maximum(np.abs(values), _FIRM * best.curvature[0] + 1e-300))
+        @ vectors.T
+        / packing.hessian_scale
+    )
+
+
+def _floored(signals: Signals, packed: np.ndarray, rows: np.ndarray, floor: float) -> np.ndarray:
+    """Raise these rows' eigenvalues to `floor`: a loss that falls without end has no best law."""
+    if not rows.any():
+        return packed
+    packing = packing_of(signals)
+    values, vectors = np.linalg.eigh(packing.scaled(packed[rows]))
+    raised = (
+        (vectors * np.maximum(values, floor)[:, None])
+        @ vectors.swapaxes(1, 2)
+        / packing.hessian_scale
+    )
+    packed = packed.copy()
+    packed[rows] = raised.reshape(len(raised), -1)[:, packing.upper]
+    return packed

@@ -1,0 +1,92 @@
+"""Coordinates in which the loss is nearly a round bowl, whatever the user's units.
+
+A change ΔH costs about ½ tr(ΔHᵀ J ΔH C), with J the mean Hessian in the controlled variables and
+C the second moments of the closed-loop signals. A `Basis` is orthonormal in that metric.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.quadratic.space import Space
+from gdsoc_jax.runtime.capacity import MAX_DENSE_GAINS
+
+_REDUNDANT = 1e-12
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Basis:
+    """Directions that change nothing are left out of it: they have zero length."""
+
+    space: Space
+    left: np.ndarray | None
+    right: np.ndarray
+    kept: np.ndarray
+
+    def expand(self, z: Any) -> Any:
+        """The change of H for coordinates z."""
+        if self.left is None:
+            return self.space.spread(self.right @ z)
+        return self.left @ self.space.spread(z) @ self.right.T
+
+    def pull(self, gradient: np.ndarray) -> np.ndarray:
+        """A gradient in H, in these coordinates."""
+        if self.left is None:
+            return self.space.gather(gradient) @ self.right
+        return self.space.gather(self.left.T @ gradient @ self.right)
+
+
+def whiten(space: Space, curvature: np.ndarray, moments: np.ndarray) -> Basis:
+    """The basis of `space` for J = `curvature` and C = `moments`."""
+    if not space.nested:
+        require_dense(space)
+        by_terms = (
+            curvature[np.ix_(space.rows, space.rows)]
+            * moments[np.ix_(space.columns, space.columns)]
+        )
+        factor = inverse_root(space.reduce(by_terms))
+        return Basis(space, None, factor, np.diag(factor) > 0)
+    # Triangular factors on both sides keep the block-triangular pattern, so `history` needs no
+    # matrix larger than J or C, at any horizon.
+    left = inverse_root(curvature[::-1, ::-1])[::-1, ::-1].copy()
+    used = np.ix_(*[np.unique(space.columns)] * 2)
+    right = np.zeros_like(moments)
+    right[used] = inverse_root(moments[used])
+    return Basis(
+        space, left, right, (np.diag(left)[space.rows] > 0) & (np.diag(right)[space.columns] > 0)
+    )
+
+
+def require_dense(space: Space) -> None:
+    if (terms := len(space.rows)) > MAX_DENSE_GAINS:
+        raise GdsocError(
+            f"This structure leaves {terms:,} entries of H open, and its normal matrix would take "
+            f"{8 * terms**2 / 2**30:.2g} GiB; the limit is {MAX_DENSE_GAINS:,} entries. Use fewer "
+            "intervals or measurements, or plain 'history', which needs no such matrix."
+        )
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """Upper triangular T with TᵀMT = I, but zero for each variable that earlier ones span."""
+    diagonal = np.diag(matrix)
+    scale = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), 0)
+    unit = matrix * np.outer(scale, scale)
+    try:
+        factor = np.linalg.cholesky(unit)
+    except np.linalg.LinAlgError:
+        factor = np.zeros_like(unit)
+    if (np.diag(factor) ** 2 > _REDUNDANT).all():
+        return scale[:, None] * np.triu(np.linalg.inv(factor.T))
+    # Gram–Schmidt in the metric, which can skip a variable where Cholesky would stop.
+    root = np.zeros_like(unit)
+    for k in range(len(unit)):
+        column = np.eye(1, k + 1, k)[0]
+        for _ in range(2):
+            column -= root[: k + 1, :k] @ (column @ unit[: k + 1, : k + 1] @ root[: k + 1, :k])
+        if (pivot := column @ unit[: k + 1, : k + 1] @ column) > _REDUNDANT * (column @ column):
+            root[: k + 1, k] = column / np.sqrt(pivot)
+    return scale[:, None] * root

@@ -1,0 +1,1 @@
+"""What a study found, as scores, plots, JSON and an HTML page."""

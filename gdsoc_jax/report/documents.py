@@ -1,0 +1,88 @@
+"""Results as plain data, for JSON. Within a format version, keys are only ever added."""
+
+import collections
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from gdsoc_jax.closed_loop.evaluation import Evaluation
+from gdsoc_jax.formats.study import Study
+from gdsoc_jax.model.process import Process
+from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.quadratic.selection import Ranking
+from gdsoc_jax.report.results import Results
+
+
+def results_document(results: Results, study: Study) -> dict[str, Any]:
+    def scored(each: Evaluation) -> dict[str, Any]:
+        return {**_evaluation(each), "recovered": results.recovered(each), "H": each.law.H}
+
+    laws = {"open_loop": results.open_loop, **results.laws}
+    return {
+        "title": results.title,
+        "process": process_document(results.design.process),
+        "plant": results.test.process.name,
+        "seed": study.seed,
+        "repeats": study.repeats,
+        "design": optima_document(results.design),
+        "test": optima_document(results.test),
+        "laws": {name: scored(each) for name, each in laws.items()},
+        "best_recipe": results.best_recipe and scored(results.best_recipe),
+        "risks": {name: list(map(_evaluation, curve)) for name, curve in results.risks.items()},
+        "sensors": sensors_document(results.sensors),
+        "warnings": results.warnings,
+        "trustworthy": not results.problems,
+    }
+
+
+def process_document(process: Process) -> dict[str, Any]:
+    return {
+        "name": process.name,
+        "parameters": process.parameters,
+        "inputs": process.inputs,
+        "measurements": process.measurements,
+        "intervals": None if process.signals.steady else process.signals.intervals,
+    }
+
+
+def optima_document(optima: Optima) -> dict[str, Any]:
+    return {
+        "scenarios": len(optima),
+        "converged": optima.converged.sum(),
+        "status": collections.Counter(optima.status),
+        "nominal_cost": optima.nominal_cost,
+    }
+
+
+def sensors_document(sensors: Mapping[int, Ranking]) -> list[dict[str, Any]]:
+    return [
+        {"size": size, "search": each.search, "subsets": list(map(dataclasses.asdict, each))}
+        for size, each in sensors.items()
+    ]
+
+
+def _evaluation(evaluation: Evaluation) -> dict[str, Any]:
+    law, predicted = evaluation.law, evaluation.predicted
+    intervals, sizes = evaluation.violation_intervals, evaluation.violation_sizes
+    return {
+        "method": law.method,
+        "structure": law.structure and law.structure.name,
+        "measurements": law.measurements,
+        "mean": evaluation.mean,
+        "stderr": evaluation.stderr,
+        "interval": evaluation.interval,
+        "quantiles": evaluation.quantiles,
+        "predicted": predicted and {"total": predicted.total, **dataclasses.asdict(predicted)},
+        "clipped": evaluation.clipped,
+        "failed": evaluation.failed,
+        "violations": {
+            name: {
+                "share": share,
+                "interval": intervals[name],
+                "mean_excess": sizes[name][0],
+                "largest_excess": sizes[name][1],
+            }
+            for name, share in evaluation.violations.items()
+        },
+        "risk": law.risk and {"asked": law.risk.asked, "met": law.risk.met},
+    }

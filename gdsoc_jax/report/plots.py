@@ -1,0 +1,147 @@
+"""The figure behind each result's `.plot()`."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gdsoc_jax.closed_loop.evaluation import Evaluation
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.law.law import Law
+from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.quadratic.selection import Ranking
+from gdsoc_jax.report.canvas import colour, held, label, legend, panels, some, text
+from gdsoc_jax.report.scores import limits_of, percent
+from gdsoc_jax.report.style import COLOURS, NAMES
+
+
+@functools.singledispatch
+def plot(result: object) -> Figure:
+    raise GdsocError(f"A {type(result).__name__} has no plot. Print it for its summary.")
+
+
+@plot.register
+def _optima(optima: Optima) -> Figure:
+    signals, units = optima.process.signals, optima.process.units
+    figure, axes = panels(len(signals.inputs) + 1)
+    rows = some(np.flatnonzero(optima.converged), 2000 if signals.steady else 40)
+    inputs = optima.inputs_of(rows).reshape(len(rows), *optima.nominal_inputs.shape)
+    for i, (panel, name) in enumerate(zip(axes, signals.inputs, strict=False)):
+        recipe, black = optima.nominal_inputs[:, i], COLOURS["optimum"]
+        if signals.steady:
+            _histogram(panel, inputs[:, 0, i], COLOURS["given"], f"optimal {label(name, units)}")
+            legend(panel, [(panel.axvline(recipe[0], color=black), "nominal")])
+            continue
+        lines = [
+            held(panel, signals.duration, moves, color=COLOURS["given"], alpha=0.5, linewidth=0.8)
+            for moves in inputs[:, :, i]
+        ]
+        entries = [(held(panel, signals.duration, recipe, color=black), "nominal")]
+        legend(panel, entries + [(line, f"{len(lines)} scenarios") for line in lines[:1]])
+        panel.set(xlabel=label("time", units), ylabel=f"optimal {label(name, units)}")
+    _histogram(axes[-1], optima.cost, COLOURS["given"], label("optimal cost", units, "cost"))
+    return figure
+
+
+@plot.register
+def _law(law: Law) -> Figure:
+    return _held_combinations(law) if law.signals.steady else gain_schedule(law, law.signals.inputs)
+
+
+@plot.register
+def _evaluation(evaluation: Evaluation) -> Figure:
+    units, method = evaluation.optima.process.units, evaluation.law.method
+    figure, axes = panels(1 + len(evaluation.limits))
+    _histogram(axes[0], evaluation.loss, colour(method), label("loss", units, "cost"), "batches")
+    failed = f"\n{evaluation.failed:,} failed batches are left out" if evaluation.failed else ""
+    title = f"{text(NAMES.get(method, method))}: mean loss {evaluation.mean:.3g}{failed}"
+    axes[0].set_title(title, fontsize=10)
+    for panel, limit in zip(axes[1:], limits_of(evaluation), strict=True):
+        name = f"{label(limit.name, units)}, broken above 0"
+        _histogram(panel, evaluation.limits[limit.name], colour(method), name, "batches")
+        panel.axvline(0, color="black")
+        panel.set_title(
+            f"broken in {percent(limit.share)} ({percent(limit.low)} to {percent(limit.high)}),\n"
+            f"by {limit.mean:.2g} on average and {limit.most:.2g} at most",
+            fontsize=10,
+        )
+    return figure
+
+
+@plot.register
+def _ranking(ranking: Ranking) -> Figure:
+    best = ranking.subsets[:15]
+    figure, (axes,) = panels(1, height=1.2 + 0.28 * len(best))
+    axes.barh(range(len(best)), [subset.loss for subset in best], color=COLOURS["gdsoc"])
+    named_rows(axes, [", ".join(subset.measurements) or "none" for subset in best])
+    axes.set(xlabel="predicted loss", ylabel="measurements")
+    axes.set_title(f"{len(best)} best of {len(ranking)}, {ranking.search} search", fontsize=10)
+    return figure
+
+
+def gain_schedule(law: Law, inputs: Sequence[str], stacked: bool = False) -> Figure:
+    """The offset and the gains of the linear part over the batch, a panel for each."""
+    signals, units, ink = law.signals, law.units, colour(law.method)
+    count = 1 + len(law.measurements)
+    figure, axes = panels(count * len(inputs), *((1, 1.65) if stacked else (min(count, 4), 2.4)))
+    key = []
+    for start, name in zip(range(0, len(axes), count), inputs, strict=True):
+        gains = np.asarray(law.gains)[:, signals.inputs.index(name)]
+        held(axes[start], signals.duration, gains[:, 0], color=ink)
+        axes[start].set_title(f"offset of {text(name)}", fontsize=10)
+        axes[start].set_ylabel(text(units.get(name, "offset"), 20))
+        for panel, source in zip(axes[start + 1 :], law.measurements, strict=False):
+            each = gains[:, 1 + signals.measurements.index(source) :: len(signals.measurements)]
+            now, earlier = (
+                held(panel, signals.duration, np.diag(each), color=ink),
+                np.tril(each, -1),
+            )
+            if earlier.any():
+                past = held(panel, signals.duration, earlier.sum(1), color="0.3", linestyle=":")
+                key = [now, past]
+            panel.set_title(f"gain on {text(source)}", fontsize=10)
+            above, below = (text(units.get(n, n), 12) for n in (name, source))
+            panel.set_ylabel(f"{above}\nper {below}")
+    figure.align_ylabels()
+    for panel in axes[-1:] if stacked else axes:
+        panel.set_xlabel(label("time", units))
+    if key:
+        names = ["latest reading", "earlier readings, summed"]
+        figure.legend(key, names, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    if law.hidden:
+        figure.suptitle("linear part; the neural term is not shown", fontsize=10)
+    return figure
+
+
+def named_rows(axes: Axes, names: Sequence[str]) -> None:
+    """Name the rows 0, 1, … of a panel, from the top."""
+    axes.set_yticks(range(len(names)), [text(name, 22) for name in names])
+    axes.set_ylim(len(names) - 0.4, -0.6)
+    axes.grid(False, axis="y")
+
+
+def _held_combinations(law: Law) -> Figure:
+    figure, axes = panels(len(law.H), height=1.3 + 0.3 * len(law.signals.names))
+    for panel, row in zip(axes, law.H, strict=True):
+        panel.bar_label(
+            panel.barh(range(len(row) - 1), row[1:], color=colour(law.method)), fmt="%.3g"
+        )
+        named_rows(panel, law.signals.names)
+        panel.margins(x=0.3)
+        panel.set(xlabel="coefficient, per unit of the signal", ylabel="signal")
+        panel.set_title(f"hold the sum at {-row[0]:.5g}", fontsize=10)
+    return figure
+
+
+def _histogram(
+    axes: Axes, values: np.ndarray, ink: str, name: str, counted: str = "scenarios"
+) -> None:
+    known = values[np.isfinite(values)]
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 1.0)
+    # NumPy refuses to bin values that differ by rounding alone.
+    margin = 0.0 if high - low > 1e-9 * abs(high) else 0.01 * abs(high) or 1.0
+    bins = int(np.clip(np.sqrt(len(known)), 5, 60))
+    axes.stairs(*np.histogram(known, bins, (low - margin, high + margin)), fill=True, color=ink)
+    axes.set(xlabel=name, ylabel=counted)

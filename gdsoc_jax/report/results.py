@@ -1,0 +1,48 @@
+"""What a study found: all that the command's table, the JSON file and the report show."""
+
+import dataclasses
+from collections.abc import Mapping
+
+from gdsoc_jax.closed_loop.evaluation import Evaluation
+from gdsoc_jax.optimum.optima import Optima
+from gdsoc_jax.quadratic.selection import Ranking
+from gdsoc_jax.report.scores import loss_ratio, rounding_of
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """Every evaluation is on `test`, with the same noise."""
+
+    title: str
+    design: Optima
+    test: Optima
+    open_loop: Evaluation
+    laws: Mapping[str, Evaluation]
+    """By a name that is safe for a file, such as "history-gdsoc"."""
+    sensors: Mapping[int, Ranking] = dataclasses.field(default_factory=dict)
+    """By the number of sensors."""
+    risks: Mapping[str, tuple[Evaluation, ...]] = dataclasses.field(default_factory=dict)
+    """For a law's name, or "open_loop": the same design at several risks."""
+    warnings: tuple[str, ...] = ()
+    """All of the study's, each once, and saying what it is about."""
+    problems: tuple[str, ...] = ()
+    """Those of the warnings that are reasons not to trust the results at all."""
+    sensor_structure: str = "constant"
+    """The structure that `sensors` were ranked for."""
+    best_recipe: Evaluation | None = None
+    """The best fixed recipe under this uncertainty and noise, if it clearly beats `open_loop`."""
+
+    @property
+    def baseline(self) -> Evaluation:
+        """What feedback is credited against."""
+        return self.best_recipe or self.open_loop
+
+    @property
+    def recipes(self) -> dict[str, Evaluation]:
+        """By a name that is safe for a file, with the baseline last."""
+        best = {"best_recipe": self.best_recipe} if self.best_recipe else {}
+        return {"open_loop": self.open_loop, **best}
+
+    def recovered(self, evaluation: Evaluation) -> float:
+        """The share of the baseline's loss that a law saves; NaN where there is none to save."""
+        return 1 - loss_ratio(evaluation.loss, self.baseline.loss, rounding_of(self.baseline))

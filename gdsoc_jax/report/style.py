@@ -1,0 +1,15 @@
+"""One name and one colour for each thing that tables and figures compare."""
+
+from gdsoc_jax.methods import METHODS
+
+NAMES = {
+    "optimum": "optimum",
+    "best_recipe": "best recipe",
+    "given": "given",
+    **{name: method.label for name, method in METHODS.items()},
+}
+COLOURS = {
+    "optimum": "#000000",
+    "given": "#56b4e9",
+    **{name: method.colour for name, method in METHODS.items()},
+}

@@ -1,0 +1,1 @@
+"""One interval and a whole batch, with their meshes and derivatives."""

@@ -1,0 +1,168 @@
+"""Find where a scenario goes NaN, to tell the user the function, the time and the state."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.kinks import kinks_of
+from gdsoc_jax.model.operations import Known, line_of, operations
+from gdsoc_jax.model.tracing import Equations
+from gdsoc_jax.simulation.stage import steady_state, time_of
+
+_MOST_EVALUATIONS = 20_000
+_POWERS = {"pow": "power", "sqrt": "power ½", "rsqrt": "power −½", "cbrt": "power ⅓"}
+
+
+class _Located(Exception):
+    pass
+
+
+def where_it_fails(model: Model, inputs: np.ndarray, table: np.ndarray) -> str:
+    """A phrase such as "`dynamics` gives NaN for 'cA' at t = 37.5, with V = −0.02, …".
+
+    `inputs` is (L, n_u) in the user's units, and `table` one scenario's parameters.
+    """
+    for derivatives in (False, True):
+        try:
+            with np.errstate(all="ignore"):
+                _walk(
+                    model,
+                    inputs,
+                    np.broadcast_to(table, (len(inputs), table.shape[1])),
+                    derivatives,
+                )
+        except _Located as located:
+            return str(located)
+    return "the states grow without bound or change too fast for the integrator"
+
+
+def remedy_for_no_convergence(model: Model) -> str:
+    """Kinks are blamed only where the model has some."""
+    if kinks := kinks_of(model):
+        return (
+            f"The model has a kink or a jump in {', '.join(kinks)}. If the optimum lies on one, "
+            "round it off, as with (a + b − √((a − b)² + ε²))/2 for min(a, b)."
+        )
+    return "Give an `input_guess` near a good recipe, or narrow the bounds or the uncertainty."
+
+
+def remedy_for_inaccuracy(model: Model) -> str:
+    if not isinstance(model.solver, str | None):
+        return (
+            f"The `solver` {type(model.solver).__name__} is too coarse for this model, even with "
+            "its most steps. Leave `solver` out, or pass one of higher order."
+        )
+    if kinks := kinks_of(model):
+        return f"The model has a kink or a jump in {', '.join(kinks)}: round it off."
+    return "The batch is too sensitive to its own errors: narrow the bounds or the uncertainty."
+
+
+def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool) -> None:
+    """Follow the batch with SciPy's adaptive solver, looking at every value on the way."""
+    from scipy.integrate import solve_ivp
+
+    initial, advance, measure, path, terminal, ends = (
+        _watched(model, equations, derivatives)
+        for equations in (
+            model.initial,
+            model.advance,
+            model.measure,
+            model.path_limits,
+            model.terminal,
+            model.terminal_limits,
+        )
+    )
+    running = _watched(model, model.running or model.path_limits, derivatives)
+    none = np.zeros(0)
+    x = initial(None, none, none, table[0])
+    for k, (u, p) in enumerate(zip(inputs, table, strict=True)):
+        t = None if model.kind == "steady" else time_of(model, k)
+        if model.kind == "steady" and model.states:
+            advance(t, x, u, p)
+            x = np.array(jax.jit(lambda u, p: steady_state(model, tuple(u), tuple(p)))(u, p))
+            if not np.isfinite(x).all():
+                given = _listed(model.signals.inputs, u)
+                raise _Located(f"`balance` has no solution near `guess`, with {given}")
+
+        def rates(t: Any, x: np.ndarray, u: np.ndarray = u, p: np.ndarray = p) -> np.ndarray:
+            result = advance(t, x, u, p)
+            running(t, x, u, p)
+            path(t, x, u, p)
+            return result
+
+        measure(t, x, u, p)
+        if model.kind == "continuous":
+            span = (t, time_of(model, k + 1))
+            x = solve_ivp(rates, span, x, "LSODA", rtol=1e-7, atol=1e-10 * np.abs(x) + 1e-14).y[
+                :, -1
+            ]
+        else:
+            x = rates(t, x)
+    if model.kind != "steady":
+        for function in (terminal, ends):
+            function(model.signals.duration, x, none, table[-1])
+
+
+def _watched(model: Model, equations: Equations, derivatives: bool) -> Callable[..., np.ndarray]:
+    def values(t: Array, x: Array, u: Array, p: Array) -> Array:
+        return jnp.array(equations(t, tuple(x), tuple(u), tuple(p)))
+
+    @jax.jit
+    def both(t: Array, x: Array, u: Array, p: Array) -> tuple[Array, Array]:
+        def of_point(z: Array) -> Array:
+            return values(t, z[: len(x)], z[len(x) :], p)
+
+        z = jnp.concatenate([x, u])
+        curved = derivatives and len(z) and equations.names
+        return of_point(z), jax.jacfwd(jax.jacfwd(of_point))(z).sum((1, 2)) if curved else of_point(
+            z
+        )
+
+    calls = 0
+
+    def watched(t: float, x: np.ndarray, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        nonlocal calls
+        calls += 1
+        result, probe = map(np.asarray, both(float(t or 0), x, u, p))
+        bad = ~np.isfinite(probe)
+        if bad.any() or calls > _MOST_EVALUATIONS:
+            index = int(bad.argmax())
+            gives = "NaN" if np.isnan(probe[index]) else "infinity"
+            cause = "has no finite derivative" if derivatives else f"gives {gives}"
+            name = (
+                "" if equations.names == (equations.role,) else f" for {equations.names[index]!r}"
+            )
+            what = cause + name if bad.any() else "changes too fast to follow"
+            when = "" if t is None else f" at t = {t:.6g}"
+            known = _listed(model.states[: len(x)] + model.signals.inputs[: len(u)], [*x, *u])
+            raise _Located(
+                f"`{equations.role}` {what}{when}, with {known or _listed(model.parameters, p)}"
+                + (_power_at_fault(equations, float(t or 0), [*x, *u], p) if bad.any() else "")
+            )
+        return result
+
+    return watched
+
+
+def _power_at_fault(equations: Equations, t: float, z: list[Any], p: np.ndarray) -> str:
+    """Names a power of something that the optimizer moves, if its base is not above zero here."""
+    time = Known(jnp.asarray(t).astype(equations.jaxpr.in_avals[0].dtype))
+    moved = [Known(jnp.asarray(value), frozenset("z")) for value in z]
+    for operation in operations(equations, [time, *moved, *map(Known, jnp.asarray(p))]):
+        if operation.name not in _POWERS or not operation.inputs[0].sources:
+            continue
+        if (base := float(jnp.min(operation.inputs[0].value))) <= 0:
+            return (
+                f", because the {_POWERS[operation.name]} at {line_of(operation.equation)} is of "
+                f"{base:.3g}. Guard its base c with a tiny floor, as in jnp.maximum(c, 1e-12) ** n"
+            )
+    return ""
+
+
+def _listed(names: tuple[str, ...], values: Any) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))

@@ -1,0 +1,47 @@
+"""A damped Newton method for the small systems of a steady process, one scenario at a time."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from gdsoc_jax.runtime.linalg import inverse
+
+Vector = Float[Array, " unknown"]
+
+_LEAST_SHARE = 1e-7
+
+
+def find_root(residual: Callable[[Vector], Vector], guess: Vector, scale: ArrayLike) -> Vector:
+    """A root near `guess`, or NaN. It has derivatives by the implicit function theorem.
+
+    Progress is judged by the length of the next Newton step (Deuflhard's natural monotonicity
+    test) against |x| + `scale`, so the units of the residuals do not matter.
+    """
+
+    def solve(function: Callable[[Vector], Vector], start: Vector) -> Vector:
+        def iterate(state: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
+            x, _, count = state
+            inverted = inverse(jax.jacfwd(function)(x))
+            step = -inverted @ function(x)
+            size = jnp.abs(x) + jnp.abs(step) + scale + 1e-300
+            length = jnp.linalg.norm(step / size)
+
+            def too_far(share: Array) -> Array:
+                after = inverted @ function(x + share * step)
+                better = jnp.linalg.norm(after / size) <= (1 - share / 4) * length
+                return ~better & (share > _LEAST_SHARE) & (length > 1e-8)
+
+            share = jax.lax.while_loop(too_far, lambda s: s / 2, jnp.array(1.0))
+            # Stuck at a fold, more steps would not help, and the whole chunk would wait for them.
+            return x + share * step, jnp.where(share > _LEAST_SHARE, length, jnp.nan), count + 1
+
+        first = (start, jnp.array(jnp.inf), jnp.array(0))
+        x, length, _ = jax.lax.while_loop(lambda s: (s[1] > 1e-9) & (s[2] < 200), iterate, first)
+        return jnp.where(length <= 1e-9, x, jnp.nan)
+
+    return jax.lax.custom_root(
+        residual, guess, solve, lambda linear, b: inverse(jax.jacfwd(linear)(b)) @ b
+    )

@@ -1,0 +1,84 @@
+"""A study's warnings, each once, and the reasons not to trust its results at all."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+
+import gdsoc_jax as gd
+from gdsoc_jax.errors import warn
+from gdsoc_jax.report.scores import rounding_of
+from gdsoc_jax.report.style import NAMES
+
+MOST_FAILED = 0.05
+_WORSE = (
+    "On the test scenarios this law lost more than {}. Design on more scenarios, like "
+    "those of the test, or try another structure."
+)
+
+
+class Doubts:
+    def __init__(self) -> None:
+        self._subjects: dict[str, list[str]] = {}
+        self.problems: list[str] = []
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(
+            f"{', '.join(dict.fromkeys(subjects))}: {text}"
+            for text, subjects in self._subjects.items()
+        )
+
+    def add(self, subject: str, texts: Iterable[str]) -> None:
+        for text in texts:
+            self._subjects.setdefault(text, []).append(subject)
+
+    def add_optima(self, subject: str, optima: gd.Optima) -> None:
+        self.add(subject, optima.warnings)
+        if (failed := int((~optima.converged).sum())) > MOST_FAILED * len(optima):
+            self.problems.append(f"{failed} of {len(optima)} {subject} have no optimum.")
+
+    def add_evaluation(self, subject: str, evaluation: gd.Evaluation, *, offered: bool) -> None:
+        """A law `offered` for use must keep its risk; one that is there to compare need not."""
+        self.add(subject, (*evaluation.law.warnings, *evaluation.warnings))
+        failed = evaluation.failed - evaluation.loss[~evaluation.optima.converged].size
+        if failed > MOST_FAILED * evaluation.loss.size:
+            self.problems.append(
+                f"{failed} of {evaluation.loss.size} batches failed under {subject}."
+            )
+        if offered:
+            least = max((low for low, _ in evaluation.violation_intervals.values()), default=0.0)
+            self.problems += unmet_risk(subject, evaluation.law, least)
+
+    def add_comparison(self, laws: Mapping[str, gd.Evaluation], baseline: gd.Evaluation) -> None:
+        recipe = NAMES["open_loop"] if baseline.law.method == "open_loop" else "the best recipe"
+        for name, evaluation in laws.items():
+            # With limits, a higher loss can be the fair price of breaking them less often.
+            if not evaluation.limits and evaluation.mean > baseline.mean + rounding_of(baseline):
+                self.add(name, [_WORSE.format(recipe)])
+
+    def document(self) -> dict[str, object]:
+        return {"warnings": (*self.problems, *self.warnings), "trustworthy": not self.problems}
+
+
+def unmet_risk(name: str, law: gd.Law, least: float = 0.0) -> list[str]:
+    """The problem, if the design did not show its risk or a test shows at `least` a higher one."""
+    if law.risk is None or (law.risk.met and least <= law.risk.asked):
+        return []
+    return [f"{name} is not shown to keep the limits at a risk of {100 * law.risk.asked:g} %."]
+
+
+@contextlib.contextmanager
+def gathering_doubts() -> Iterator[Doubts]:
+    """Hold back the library's warnings, and issue those that were added, with their subjects.
+
+    They are issued after an error too, since they often explain it.
+    """
+    doubts = Doubts()
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", gd.GdsocWarning)
+            yield doubts
+    except gd.GdsocError:
+        warn(doubts.warnings)
+        raise
+    warn(doubts.warnings)

@@ -1,0 +1,1 @@
+"""Improve a law on the simulated closed loop, within its limits."""

@@ -1,0 +1,75 @@
+"""How many batches training may simulate: fewer for a plant whose batches are dear.
+
+The cost of a batch is counted from its integration steps and never timed, so that one seed gives
+one law on any machine.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.solver_check import is_implicit
+from gdsoc_jax.optimum.nominal import Nominal
+from gdsoc_jax.simulation.rollout import Rollout
+
+# What one state costs over one step, in steps of an even mesh.
+_ADAPTIVE, _IMPLICIT = 8, 22
+# A batch up to this cost gets the full budget: about four states over 300 even steps.
+_CHEAP = 1200
+# Below this share, training would achieve little, so dearer plants take longer instead.
+_LEAST_SHARE = 0.025
+# Broken limits that a check expects to see, at the full budget and at the least.
+_EVENTS, _FEWEST_EVENTS = 1000, 60
+_MOST_BATCHES = 400_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Budget:
+    share: float
+    """Of the full budget."""
+
+    @classmethod
+    def of(cls, nominal: Nominal) -> "Budget":
+        """For accurate batches."""
+        run = nominal.problem.run(nominal.optima.v[:1], nominal.steps)
+        return cls.for_steps(nominal.model, run)
+
+    @classmethod
+    def for_steps(cls, model: Model, run: Rollout) -> "Budget":
+        """For batches that take as many steps as these."""
+        each = _IMPLICIT if is_implicit(model.solver) else _ADAPTIVE if model.adaptive else 1
+        work = each * np.median(run.attempts.sum(1)) * model.integrated
+        return cls(float(np.clip(_CHEAP / max(work, 1), _LEAST_SHARE, 1)))
+
+    def rounds(self, limits: bool) -> tuple[int, int]:
+        """Rounds of training, and how many more it may take to get near the limits."""
+        if limits:
+            return (16, 8) if self.share > 0.5 else (11, 9)
+        return 8 if self.share > 0.25 else 5, 0
+
+    def steps(self, limits: bool, neural: bool) -> int:
+        """In one round. Prices move only between rounds, so with limits those are short."""
+        if limits:
+            linear = 30 if self.share > 0.1 else 20 if self.share > 0.04 else 10
+        else:
+            linear = 2 * round(240 * np.sqrt(self.share) / self.rounds(limits)[0])
+        return linear * (1 if not neural else 3 if self.share > 0.1 else 2)
+
+    @property
+    def attempts(self) -> float:
+        """How often a law may be trained, with wider aims each time, for a limit out of reach."""
+        return np.inf if self.share == 1 else 2 if self.share > 0.1 else 1
+
+    def batch(self, full: int) -> int:
+        """The batches of one step or survey, which are `full` at the full budget."""
+        return 32 * max(round(full * np.sqrt(self.share) / 32), 1)
+
+    def chunks(self, full: int) -> int:
+        """The same, in a size that chunks of any width divide."""
+        count = self.batch(full)
+        return 128 * round(count / 128) if count >= 96 else 64 if count > 32 else 32
+
+    def for_risk(self, risk: float) -> int:
+        """The batches on which a risk is set, and those on which it is checked."""
+        return int(min(max(self.share * _EVENTS, _FEWEST_EVENTS) / risk, _MOST_BATCHES))

@@ -1,0 +1,171 @@
+"""Constrained optima against IPOPT, and laws that keep their limits at a stated risk."""
+
+import functools
+
+import numpy as np
+import pytest
+from cases import relative_error, solved
+from scipy import stats
+
+import gdsoc_jax as gd
+from benchmarks.peers.ipopt import Ipopt
+from benchmarks.peers.models import MODELS
+from examples.limits import UNCERTAINTY, study
+from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.quadratic.space import space_of
+from gdsoc_jax.training.chance import Chance
+from gdsoc_jax.training.trainer import Trainer
+
+
+@functools.cache
+def limited(name):
+    process = getattr(gd.processes, name)()
+    return gd.optimize(process, gd.sample(process, UNCERTAINTY[name], 50))
+
+
+def test_diketenes_nominal_optimum():
+    assert limited("diketene").nominal_cost == pytest.approx(-0.50810041, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", UNCERTAINTY)
+def test_optima_agree_with_ipopt(name):
+    optima = limited(name)
+    checks = 1 if name == "diketene" else optima.multipliers["T_max"].shape[2] - 1
+    expected = Ipopt(MODELS[name], steps=12, path_checks=checks, tolerance=1e-11).solve(
+        dict(optima.scenarios)
+    )
+    assert expected.success.all()
+    np.testing.assert_allclose(optima.cost, expected.cost, rtol=1e-6)
+    for limit, theirs in expected.multipliers.items():
+        ours = (
+            optima.multipliers[limit] if theirs.ndim == 1 else optima.multipliers[limit][:, :, 1:]
+        )
+        assert max(map(relative_error, ours, theirs)) < 1e-3
+        assert optima.active[limit].reshape(50, -1).any(1).all()
+    assert max(map(relative_error, optima.hessian, expected.hessian)) < 1e-3
+
+
+@pytest.mark.parametrize(("name", "most"), [("diketene", 2.6e-3), ("exothermic_fed_batch", np.inf)])
+def test_the_risk_is_met_on_fresh_batches(name, most):
+    result = study(name, ["history"], fresh=4000)["history"]
+    assert result.law.risk.met
+    assert all(0.002 < share <= 0.015 for share in result.violations.values())
+    assert 0 < result.mean <= most
+    assert all(f"{limit} broken" in repr(result) for limit in result.violations)
+
+
+def dosing(**changes):
+    """Dose as much as dose + offset ≤ 1 allows. The best recipe is a quantile of the offset."""
+    return gd.BatchProcess(
+        parameters={"offset": 0.0},
+        inputs={"dose": (0.0, 2.0)},
+        initial_state=lambda p: {"x": p["offset"]},
+        transition=lambda k, x, u, p: {"x": x["x"] + u["dose"]},
+        measure=lambda k, x, p: {"x": x["x"]},
+        running_cost=lambda k, x, u, p: (u["dose"] - 2) ** 2,
+        terminal_constraints=lambda x, p: {"purity": x["x"] - 1},
+        noise={"x": 0.05},
+        intervals=1,
+    ).replace(**changes)
+
+
+def dosing_optima(offset, count=100):
+    return gd.optimize(dosing(), gd.sample(dosing(), {"offset": offset}, count))
+
+
+def test_the_back_off_is_the_quantile_and_feedback_shrinks_it():
+    optima = dosing_optima(gd.Normal(std=0.1))
+    np.testing.assert_allclose(
+        optima.multipliers["purity"], 2 * (1 + optima.scenarios["offset"]), rtol=1e-6
+    )
+    recipe = gd.design(optima, method="open_loop")
+    assert recipe.risk.asked == 0.01
+    assert 0.007 < stats.norm(0, 0.1).sf(1 - recipe.H[0, 0]) <= 0.01
+    setpoint, gain, _ = gd.design(optima, risk=0.05).H[0]
+    assert gain == pytest.approx(-0.8, abs=0.05)
+    assert 0.04 < stats.norm(0, np.hypot(0.1 * (1 + gain), 0.05 * gain)).sf(1 - setpoint) <= 0.05
+
+
+def test_refining_at_a_tighter_risk():
+    optima = dosing_optima(gd.Normal(std=0.1))
+    law = gd.refine(gd.design(optima, risk=0.2), optima.scenarios, risk=0.02)
+    setpoint, gain, _ = law.H[0]
+    assert law.risk.met
+    assert 0.014 < stats.norm(0, np.hypot(0.1 * (1 + gain), 0.05 * gain)).sf(1 - setpoint) <= 0.02
+
+
+def test_infeasible_scenarios_name_their_limit_and_the_risk_that_can_be_met():
+    with pytest.warns(gd.GdsocWarning, match="infeasible.*'purity'"):
+        optima = dosing_optima((-0.75, 1.25))
+    assert np.array_equal(optima.status == "infeasible: purity", optima.scenarios["offset"] > 1)
+    with pytest.warns(gd.GdsocWarning) as caught:
+        law = gd.design(optima)
+    assert "cannot be met for limit 'purity'" in str(caught[-1].message)
+    assert not law.risk.met
+    assert law.risk.bounds["purity"] < 0.25
+    assert law.risk.shares["purity"] > 0.12
+
+
+def test_a_limit_that_the_initial_state_breaks_is_kept_in_the_other_batches():
+    # A tenth of the batches start above the limit. In the others, the dose adds to the offset.
+    process = dosing(
+        terminal_constraints=lambda x, p: {"end": x["x"] - 1},
+        path_constraints=lambda k, x, u, p: {"start": x["x"] - 0.08},
+    )
+    law = gd.design(gd.optimize(process, gd.sample(process, {"offset": (-0.1, 0.1)}, 100)))
+    assert law.risk.shares["start"] == pytest.approx(0.1, abs=0.005)
+    assert law.risk.bounds["end"] <= 0.01
+    (text,) = [text for text in law.warnings if "cannot be met" in text]
+    assert "'start' by any law or recipe" in text and "by the initial state" in text
+
+
+def test_a_move_that_is_always_clipped_is_drawn_back_inside():
+    process = dosing(inputs={"dose": (0.0, 0.95)}, noise={"x": 0.05})
+    nominal = gd.optimize(process, {}).nominal
+    scenarios = gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100)
+    stuck = gd.Law.from_matrix(process, [[0.96, 0.0, -1.0]])
+    space = space_of(process.signals, gd.Structure("scheduled"), ())
+    pool, chance = Pool.widest(process, scenarios), Chance.of(nominal, np.array([0.05]))
+    trainer = Trainer(stuck, nominal, space, pool, np.random.default_rng(0), chance)
+    trainer._best_start = lambda *_: stuck
+    *_, law = trainer.rounds()
+    assert law.H[0, 0] == pytest.approx(1 - stats.norm(0, 0.1).isf(0.05), abs=0.01)
+
+
+def test_a_limit_that_the_nominal_batch_cannot_meet():
+    with pytest.raises(gd.SolveError, match=r"infeasible.*'purity' \(by 0.5\)"):
+        gd.optimize(dosing(parameters={"offset": 1.5}), {})
+
+
+def test_a_short_table_cannot_show_a_small_risk():
+    optima = gd.optimize(dosing(), {"offset": np.linspace(-0.1, 0.1, 40)})
+    with pytest.warns(gd.GdsocWarning, match="too few scenarios"):
+        assert not gd.design(optima, method="open_loop").risk.met
+
+
+def test_a_bad_risk_is_refused():
+    with pytest.raises(gd.GdsocError, match="0.01 for 1 %"):
+        gd.design(dosing_optima((-0.1, 0.1)), risk=5)
+    with pytest.raises(gd.GdsocError, match="has none"):
+        gd.design(solved("fed_batch_10"), risk=0.01)
+
+
+def test_a_path_limit_holds_between_the_sampling_instants():
+    # x = u·sin(π t/0.9) is near zero at both sampling instants and peaks off the first check
+    # points.
+    process = gd.BatchProcess(
+        parameters={},
+        inputs={"u": (0.0, 5.0)},
+        initial_state=lambda p: {"x": 0.0, "clock": 1.0, "lag": 0.0},
+        dynamics=lambda t, x, u, p: {
+            "x": u["u"] * x["clock"] * np.pi / 0.9,
+            "clock": -x["lag"] * np.pi / 0.9,
+            "lag": x["clock"] * np.pi / 0.9,
+        },
+        measure=lambda t, x, p: {"x": x["x"]},
+        running_cost=lambda t, x, u, p: -u["u"],
+        path_constraints=lambda t, x, u, p: {"peak": x["x"] - 1},
+        duration=1.0,
+        intervals=1,
+    )
+    assert gd.optimize(process, {}).inputs.item() == pytest.approx(1, abs=3e-3)

@@ -1,0 +1,173 @@
+import dataclasses
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from made_laws import awkward_law, made_law
+
+import gdsoc_jax as gd
+from gdsoc_jax.law.law import PredictedLoss, RiskCheck
+from gdsoc_jax.model.fingerprints import Fingerprints
+
+DATA = Path(__file__).parents[1] / "data"
+NEURAL = DATA / "law_v1_neural.json"
+READINGS = np.array([[0.1, 300.0], [0.2, 310.0]])
+
+
+def full_law():
+    Q = np.zeros((4 * 17, 1))
+    Q[[4, 5], 0] = 1.0, 1 / 3
+    structure = gd.Structure(
+        "varying", fixed={(0, 2): 0.1}, tied=[[(1, 0), (2, 0)]], free=[(3, 4)], Q=Q, b=[0.7]
+    )
+    return dataclasses.replace(
+        made_law(structure, used=("cB", "cA"), hidden=2),
+        scenarios=np.int64(7),
+        seen=(Fingerprints({"k1": 2.0}, (0.1, 1 / 3)),),
+        predicted=PredictedLoss(0.1, np.float64(1e-300)),
+        history=(1 / 3, 0.1),
+        converged=np.False_,
+        risk=RiskCheck(0.01, 900, {"z": 0.001, "a": 0.0}, {"z": 0.004, "a": 0.003}),
+        warnings=("One doubt.",),
+    )
+
+
+def fields_of(value):
+    if dataclasses.is_dataclass(value):
+        return {f.name: fields_of(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    return value
+
+
+@pytest.mark.parametrize(
+    "law",
+    [full_law(), awkward_law(), made_law(steady=True), made_law(names=(), intervals=1)],
+    ids=["full", "awkward names", "steady", "no measurements"],
+)
+def test_every_field_comes_back_exactly(law, tmp_path):
+    path = law.save(tmp_path / "law.json")
+    loaded = gd.load_law(path)
+    np.testing.assert_equal(fields_of(loaded), fields_of(law))
+    assert loaded.signals == law.signals
+    assert loaded.save(tmp_path / "again.json").read_bytes() == path.read_bytes()
+    document = json.loads(path.read_bytes(), parse_constant=pytest.fail)
+    assert document["package_version"] == gd.__version__
+    assert {field.name for field in dataclasses.fields(law)} - document.keys() == {"process"}
+
+
+def test_constraints_are_stored_sparsely(tmp_path):
+    document = json.loads(full_law().save(tmp_path / "law.json").read_text())
+    assert document["structure"]["Q"] == [[4, 0, 1.0], [5, 0, 1 / 3]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"),
+    [
+        ("linear", [0.4, 0.53]),
+        ("neural", [0.4 + 0.1 * math.tanh(0.5), 0.53 + 0.2 * math.tanh(-1)]),
+        ("steady", [327.0]),
+    ],
+)
+def test_version_1_files_give_known_commands(kind, expected):
+    law = gd.load_law(DATA / f"law_v1_{kind}.json")
+    commands = [law.command(k, READINGS[: len(expected)])[0] for k in range(len(expected))]
+    np.testing.assert_allclose(commands, expected, rtol=1e-14)
+    assert (law.risk is not None and law.risk.met) == (kind == "neural")
+
+
+def test_a_version_2_file_knows_its_design_scenarios():
+    law = gd.load_law(DATA / "law_v2_linear.json")
+    np.testing.assert_allclose([law.command(k, READINGS)[0] for k in range(2)], [0.4, 0.53])
+    lots = gd.Scenarios({"k1": np.array([0.05, 0.06, 0.07]), "V0": np.array([1.0, 1.0, 2.0])}, 3)
+    assert law.seen[0].among(lots).tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_file_that_an_editor_saved_again_opens(encoding, tmp_path):
+    text = json.dumps(json.loads(NEURAL.read_text()), ensure_ascii=False, indent=1, sort_keys=True)
+    path = tmp_path / "law.json"
+    path.write_bytes(text.replace("\n", "\r\n").replace(".0,", ",").encode(encoding))
+    np.testing.assert_equal(fields_of(gd.load_law(path)), fields_of(gd.load_law(NEURAL)))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"version": 1', '"version": 3', "newer.*Upgrade"),
+        ('"version": 1', '"version": true', "`version` must be"),
+        ('"gdsoc-law"', '"other"', "not a law"),
+        ('"method": "neural",', "", "`method` is missing"),
+        ('"method": "neural",', '"method": "a", "method": "b",', "'method' appears 2 times"),
+        ('"method": "neural",', '"method": "a", "gain": 2,', "`gain` is no part"),
+        ("[0.5, 2.0,", "[NaN, 2.0,", r"`H\[0\]\[0\]` must be a finite number"),
+        ("[0.5, 2.0,", "[1e999, 2.0,", "finite number"),
+        ("[0.5, 2.0,", '["0.5", 2.0,', "finite number"),
+        ("[0.5, 2.0,", "[true, 2.0,", "finite number"),
+        ("[0.5, 2.0,", "[0.5,", r"`H\[0\]` must be a list of 7"),
+        ("-1.0, 0.0, 0.0, 0.0]", "-1.0, 1e-30, 0.0, 0.0]", "not causal"),
+        ("-0.002, -1.0]", "-0.002, -2.0]", "−I"),
+        ("[0.0, 5.0, 0.0, 0.0,", "[0.0, 5.0, 0.0, 1.0,", "`network.inner` is not causal"),
+        ("[0.0, 290.0]", "[0.0, 390.0]", "reversed"),
+        ('"lower": [0.0]', '"lower": [3.0]', "bounds of 'feed' are reversed"),
+        ('"inputs": ["feed"]', '"inputs": ["T"]', "signals.inputs"),
+        ('\n  "measurements": ["cB", "T"]', '"measurements": ["cB"]', r"T\(0\), reads one"),
+        ('\n  "measurements": ["cB", "T"]', '"measurements": ["T", "cB"]', "in their order"),
+        ('"intervals": 2', '"intervals": 2000000000000', "`H` must be a list of"),
+        ('"duration": 30.0', '"duration": 0', "above zero"),
+        ('"asked": 0.01', '"asked": 7', "between 0 and 1"),
+        ("[1, 2, 0.0]", "[1, 7, 0.0]", "below 7"),
+        ('"base": "history"', '"base": "histroy"', "Did you mean"),
+    ],
+)
+def test_damage_is_named(old, new, message, tmp_path):
+    text = NEURAL.read_text()
+    assert text.count(old) == 1
+    (tmp_path / "law.json").write_text(text.replace(old, new))
+    with pytest.raises(gd.GdsocError, match=message):
+        gd.load_law(tmp_path / "law.json")
+
+
+def test_no_value_of_the_wrong_type_gets_through(tmp_path):
+    path = full_law().save(tmp_path / "law.json")
+    document = json.loads(path.read_text())
+
+    def places(parent):
+        for key in parent if isinstance(parent, dict) else range(min(len(parent), 1)):
+            yield parent, key
+            if isinstance(parent[key], dict | list):
+                yield from places(parent[key])
+
+    for parent, key in list(places(document)):
+        right = parent[key]
+        for parent[key] in ("text", -0.5, [[[[[None]]]]], {"a": None}):
+            if type(parent[key]) is not type(right) or isinstance(right, dict | list):
+                path.write_text(json.dumps(document))
+                with pytest.raises(gd.GdsocError):
+                    gd.load_law(path)
+        parent[key] = right
+
+
+@pytest.mark.parametrize(
+    "content",
+    [b"", b"[]", b"{}", b"\x89PNG\xff", b"[" * 100_000, NEURAL.read_bytes()[:-3]],
+    ids=["empty", "list", "object", "binary", "deep", "truncated"],
+)
+def test_other_files_are_refused(content, tmp_path):
+    (tmp_path / "law.json").write_bytes(content)
+    with pytest.raises(gd.GdsocError, match="law.json is .*not a"):
+        gd.load_law(tmp_path / "law.json")
+
+
+def test_a_path_that_is_no_file_is_refused(tmp_path):
+    for path in (tmp_path, tmp_path / "absent.json"):
+        with pytest.raises(gd.GdsocError, match="Cannot read"):
+            gd.load_law(path)
+
+
+def test_a_law_that_would_not_open_leaves_the_old_file(tmp_path):
+    law = made_law()
+    before = law.save(tmp_path / "law.json").read_bytes()
+    with pytest.raises(gd.GdsocError, match="cannot be saved"):
+        dataclasses.replace(law, H=law.H * np.nan).save(tmp_path / "law.json")
+    assert (tmp_path / "law.json").read_bytes() == before
