@@ -228,7 +228,8 @@ class Trainer:
             gradients = self._probe(course.of(penalty), walker, 2)
             noise = np.var([course.coordinates.basis.pull(g) for g in gradients], axis=0, ddof=1)
             for part in (slice(self.setpoints), slice(self.setpoints, None)):
-                shares[part] = min(_RATE, (2 * room + 1e-300) / (noise[part].sum() + 1e-300))
+                if _RATE * noise[part].sum() > 2 * room:
+                    shares[part] = 2 * room / noise[part].sum()
         return shares
 
     def _rates(self, gradients: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
