@@ -45,7 +45,7 @@ class Budget:
     def rounds(self, limits: bool) -> tuple[int, int]:
         """Rounds of training, and how many more it may take to get near the limits."""
         if limits:
-            return (16, 8) if self.share > 0.5 else (11, 9)
+            return (16, 8) if self.share > 0.5 else (11, 9 if self.share > 0.1 else 15)
         return 8 if self.share > 0.25 else 5, 0
 
     def steps(self, limits: bool, neural: bool) -> int:

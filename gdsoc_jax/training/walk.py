@@ -29,8 +29,6 @@ STRETCH = 10
 GRADIENTS = 64
 # The weight of a batch with no penalty in that choice, where the mean penalty adds one.
 _FOR_COST = 0.4
-# A move is stuck when it is clipped in this share of a step's batches.
-_STUCK = 0.95
 # A batch's gradient is wild at this many times the least of the longest sixteenth.
 _WILD = 4.0
 
@@ -218,12 +216,12 @@ def _tamed(slopes: Array) -> Array:
 def _in_commands(slopes: Array, sides: Array, leak: AnyArray) -> Array:
     """Slopes in the commands, from those in the inputs. `sides` is −1 or 1 where those are clipped.
 
-    A command past its bound has no effect, so a move that is always clipped would stay so even
-    where the input is better off inside. Such a move is drawn back to its bound.
+    A command past its bound has no effect, so it would stay there even where the input is better
+    off inside. A move is stuck if that pull outweighs all that its free batches feel, and is then
+    drawn back.
     """
-    stuck = (sides != 0).mean(0) >= _STUCK
-    inward = (slopes * sides).sum(0) > 0
-    return slopes * jnp.where(sides == 0, 1, leak * (stuck & inward))
+    inward, felt = (slopes * sides).sum(0), jnp.abs(slopes * (sides == 0)).sum(0)
+    return slopes * jnp.where(sides == 0, 1, leak * (inward > felt))
 
 
 def _priority_sample(sizes: Array, key: Array) -> tuple[Array, Array]:
