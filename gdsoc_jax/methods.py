@@ -11,7 +11,7 @@ class Method:
     name: str
     """As users type it. The function `fit` in `quadratic/methods/<name>.py` does the work."""
     label: str
-    """In tables and figures."""
+    """In the words of a report, and in the legends of figures."""
     colour: str = "#56b4e9"
     """In figures. These are Okabe and Ito's."""
     feedback: bool = True

@@ -105,6 +105,14 @@ def _worse_than_open_loop(predicted: PredictedLoss, samples: Samples, method: st
 
 def _fit(method: str, task: Task) -> Fit:
     fit: Fit = importlib.import_module(f"gdsoc_jax.quadratic.methods.{method}").fit(task)
-    if task.samples.signals.steady and task.structure.plain:
+    if not task.structure.plain:
+        return fit
+    if task.samples.signals.steady:
         return fit._replace(H=solved_for_inputs(task.samples, fit.H))
+    if len(strays := np.argwhere(task.space().strays(fit.H))):
+        raise SolveError(
+            f"Method {method!r} left the structure {task.structure.name!r} at "
+            f"{task.samples.signals.describe(*strays[0])}. Its `fit` must give an H in "
+            "`task.space()`, as `nearest` does."
+        )
     return fit

@@ -55,6 +55,11 @@ class Space:
             reduced = np.add.reduceat(np.add.reduceat(reduced, firsts, 0), firsts, 1)
         return reduced
 
+    def strays(self, H: np.ndarray) -> np.ndarray:
+        """A mask of the entries at which H leaves the space, if that is a named structure's."""
+        means = self.gather(H) / np.bincount(self.unknowns)
+        return np.abs(self.origin + self.spread(means) - H) > 1e-9 * np.abs(H)
+
     def setpoints_about(self, origin: np.ndarray) -> "Space":
         """The part that moves setpoints alone."""
         kept = ~np.isin(self.unknowns, self.unknowns[self.columns > 0])

@@ -1,6 +1,7 @@
 """What a design method is given, and what it gives back."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -40,6 +41,10 @@ class Task:
         """The matrices that are allowed. With `convex`, a steady H·G₀ is always held at −I."""
         if self.samples.signals.steady:
             return steady_space(self.samples, self.structure, self.measurements, convex)
+        return self._batch_space
+
+    @functools.cached_property
+    def _batch_space(self) -> Space:
         return space_of(self.samples.signals, self.structure, self.measurements)
 
 

@@ -171,9 +171,8 @@ def _plant(law: Law, process: Process | None) -> Process:
 def _structure_of(law: Law) -> Structure:
     """The simplest structure that holds a given matrix."""
     for name in STRUCTURES:
-        space = space_of(law.signals, Structure(name), law.measurements)
-        rebuilt = space.origin + space.spread(space.gather(law.H) / np.bincount(space.unknowns))
-        if np.allclose(rebuilt, law.H, rtol=1e-9, atol=0):
+        strays = space_of(law.signals, Structure(name), law.measurements).strays(law.H)
+        if not strays.any():
             return Structure(name)
-    outside = np.argwhere(np.abs(rebuilt - law.H) > 1e-9 * np.abs(law.H))
+    outside = np.argwhere(strays)
     return Structure("history", free=[(row, column) for row, column in outside])

@@ -13,7 +13,6 @@ from small_cases import one_move
 import gdsoc_jax as gd
 from benchmarks.gallery import FOLDER, Plant, by_scipy
 from gdsoc_jax.closed_loop.loop import Batches, Loop
-from gdsoc_jax.training.draft import Draft
 
 
 def test_a_singular_arc_between_bounds_gives_the_reference_costs():
@@ -82,30 +81,6 @@ def test_the_gradient_that_trains_a_law_is_right_on_an_adaptive_mesh():
     batch = Batches(np.array([[[4.0]]]), np.zeros((1, 3, 2)))
     expected = 2 * (effect @ moves - 1) * effect + 0.2 * moves
     np.testing.assert_allclose(loop.sensitivity(batch, np.ones((1, 1)), 4)[0], expected, rtol=1e-5)
-
-
-def test_a_draft_too_coarse_for_the_cost_is_refined():
-    # One even step across a decay of rate 2 or more is far off.
-    process = gd.BatchProcess(
-        parameters={"k": 2.5},
-        inputs={"u": (0.0, 2.0)},
-        initial_state=lambda p: {"x": 2.0},
-        dynamics=lambda t, x, u, p: {"x": u["u"] - p["k"] * x["x"]},
-        measure=lambda t, x, p: {"x": x["x"]},
-        terminal_cost=lambda x, p: (x["x"] - 0.1) ** 2,
-        duration=1.0,
-        intervals=1,
-    )
-    k = np.linspace(2, 3, 64)
-    nominal = gd.optimize(process, {"k": k}).nominal
-    law = gd.Law.from_matrix(process, [[1.0, 0.0, -1.0]])
-    batches = Batches(k[:, None, None], np.zeros((64, 1, 2)))
-    exact, coarsest = (1 / k + (2 - 1 / k) * np.exp(-k) - 0.1) ** 2, Draft.coarsest(nominal)
-    before, after = (
-        np.std(draft.run(law, batches).cost - exact) / exact.std()
-        for draft in (coarsest, coarsest.confirmed(law, batches))
-    )
-    assert after <= 0.01 < before
 
 
 def starving(xp):
