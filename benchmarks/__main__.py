@@ -66,7 +66,8 @@ def _save(folder: Path, name: str, section: Section) -> None:
         "brackets.",
     ]
     machine = None
-    for part in (dict(saved[key]) for key in SECTIONS if key in saved):
+    # The table of laws on the plants stands on the gallery's page.
+    for part in (dict(saved[key]) for key in SECTIONS if key in saved and key != "gallery"):
         if machine != (machine := part.pop("machine")):
             parts.append(f"Machine: {machine}.")
         parts.append(Section(**part).markdown())

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from gdsoc_jax import doors
 from gdsoc_jax.errors import GdsocError, whole_number
@@ -96,7 +97,7 @@ class Law(Summarised):
     """The design model. A law read from a file has none."""
 
     @classmethod
-    def from_matrix(cls, process: Process, H: Any) -> "Law":
+    def from_matrix(cls, process: Process, H: ArrayLike) -> "Law":
         """The law H·ξ̄ = 0 for a given matrix.
 
         Args:
@@ -126,7 +127,7 @@ class Law(Summarised):
         return self.policy.gains
 
     def command(
-        self, k: Any, y: Float[Array | np.ndarray, "interval measurement"]
+        self, k: int | Array, y: Float[Array | np.ndarray, "interval measurement"]
     ) -> Float[Array, " input"]:
         """The input for one interval, before clipping. It works under `jit`, `vmap` and `scan`.
 
@@ -262,7 +263,7 @@ def require_law(value: object, signals: Signals | None = None) -> Law:
     return value
 
 
-def checked_matrix(signals: Signals, H: Any) -> np.ndarray:
+def checked_matrix(signals: Signals, H: ArrayLike) -> np.ndarray:
     """A copy of H that is finite and, for a batch, causal with −I on the current input."""
     try:
         matrix = np.array(masked_as_nan(H), dtype=float)

@@ -128,10 +128,10 @@ class Structure:
         return matrix, np.array([value for _, value in equations])
 
 
-def as_structure(given: Any) -> Structure:
+def as_structure(given: "str | Structure") -> Structure:
     return given if isinstance(given, Structure) else Structure(given)
 
 
-def _entry(entry: Any) -> Entry:
+def _entry(entry: Sequence[int]) -> Entry:
     row, column = entry
     return operator.index(row), operator.index(column)

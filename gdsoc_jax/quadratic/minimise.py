@@ -16,6 +16,9 @@ from gdsoc_jax.runtime.progress import task
 _STEPS_IN_A_ROUND = 20
 # From this many scenarios on, a design on the first block gives the start.
 _MANY = 8192
+# The relative error left in the loss: less where a pass over the few scenarios is cheap.
+_FEW = 500
+_CHEAP, _DEAR, _STREAMED = 1e-12, 1e-9, 1e-8
 
 
 def nearest(
@@ -35,12 +38,11 @@ def minimise(loss: Loss, space: Space, settings: Settings, start: np.ndarray | N
     if samples.count > _MANY and (few := samples.head(1)).count < samples.count:
         # Most of the way is the same for a sample as for the whole stream.
         start = minimise(dataclasses.replace(loss, samples=few), space, settings, start).H
-        return _descend(loss, space, settings, start, 1e-8)
+        return _descend(loss, space, settings, start, _STREAMED)
     basis = None
     if start is None:
         start, basis = nearest(space, samples.open_loop, *loss.metric(samples.open_loop))
-    # The loss to twelve digits where passes are cheap, and to nine where they are not.
-    tolerance = 1e-12 if samples.count <= 500 else 1e-9
+    tolerance = _CHEAP if samples.count <= _FEW else _DEAR
     best = _descend(loss, space, settings, start, tolerance, basis)
     random = np.random.default_rng(settings.seed)
     for _ in range(settings.restarts):

@@ -32,6 +32,7 @@ from gdsoc_jax.simulation.solvers import Tableau, solver_of, tableau_of
 _SMALLEST_SHARE = 1e-2
 # The share of a step's error that is left to the iteration for an implicit stage.
 _STAGE_SHARE = 3e-2
+# A new step aims a little inside the tolerance, and changes by a bounded factor.
 _SAFETY, _MOST_SHRINKING, _MOST_GROWTH = 0.85, 0.15, 6.0
 # A step this short, as a share of the interval, has met a NaN or a blow-up.
 _SHORTEST = 1e-11
@@ -127,7 +128,6 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
     model, width, tableau = field.model, y.shape[1], tableau_of(field.model)
     span = model.signals.duration / model.signals.intervals
     longest = span / model.even_checks / mesh.steps
-    tolerance = mesh.tolerance
     most = mesh.attempts if tape is None else len(tape.length)
 
     def unfinished(walk: _Walk) -> Array:
@@ -144,20 +144,10 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
             edge = EDGE * span
             return jnp.clip(walk.t + share * length, leg.begin + edge, leg.end - edge)
 
-        floor = _SMALLEST_SHARE * mesh.sizes[:, None]
-        allowed = tolerance * (floor + jnp.abs(found.y))
-        after, error, increments = _step(field, time, length, found.y, _STAGE_SHARE * allowed)
-        allowed = jnp.maximum(allowed, tolerance * jnp.abs(after))
-        excess = jnp.sqrt(((error / allowed) ** 2).sum(0))
-        jumped = _jumped_zero(field, time(1), found.y, after, tolerance * floor)
-        excess = jnp.where(jumped, jnp.inf, excess)
-        excess = jnp.where((jnp.abs(increments) < FAILED / 2).all((0, 1)), excess, jnp.inf)
+        after, increments, excess = _trial(field, mesh, time, length, found.y)
         accepted = active & (excess <= 1)
         arrived = accepted & (parts == 1)
-        factor = jnp.fmax(_SAFETY * excess ** (-1 / tableau.order), _MOST_SHRINKING)
-        wanted = length * jnp.minimum(factor, _MOST_GROWTH)
-        # A step that a stop cut short says nothing against a longer one.
-        wanted = jnp.where(accepted & (factor > 1), jnp.maximum(wanted, walk.wanted), wanted)
+        wanted = _next_length(tableau, length, excess, accepted, walk.wanted)
         y = jnp.where(accepted, after, found.y)
         check = jnp.where(arrived, _check_at_end(model, leg), -1)
         if found.tape is not None:
@@ -196,6 +186,30 @@ def follow(field: Field, k: Array, y: Lanes, mesh: Mesh, tape: Tape | None = Non
     walk = jax.lax.while_loop(lambda w: unfinished(w).any() & (w.attempt < most), attempt, first)
     finished = walk.leg.checks == model.even_checks
     return walk.found._replace(y=jnp.where(finished, walk.found.y, jnp.nan))
+
+
+def _trial(
+    field: Field, mesh: Mesh, time: Callable[[ArrayLike], Array], length: Array, y: Lanes
+) -> tuple[Lanes, Float[Array, "stage state scenario"], Float[Array, " scenario"]]:
+    """A step's end and stages, and its error over what is allowed: infinite if it is no good."""
+    floor = _SMALLEST_SHARE * mesh.sizes[:, None]
+    allowed = mesh.tolerance * (floor + jnp.abs(y))
+    after, error, increments = _step(field, time, length, y, _STAGE_SHARE * allowed)
+    allowed = jnp.maximum(allowed, mesh.tolerance * jnp.abs(after))
+    excess = jnp.sqrt(((error / allowed) ** 2).sum(0))
+    jumped = _jumped_zero(field, time(1), y, after, mesh.tolerance * floor)
+    solved = (jnp.abs(increments) < FAILED / 2).all((0, 1))
+    return after, increments, jnp.where(solved, jnp.where(jumped, jnp.inf, excess), jnp.inf)
+
+
+def _next_length(
+    tableau: Tableau, length: Array, excess: Array, accepted: Array, before: Array
+) -> Array:
+    """The step that the error asks for, where `before` was asked for last time."""
+    factor = jnp.fmax(_SAFETY * excess ** (-1 / tableau.order), _MOST_SHRINKING)
+    wanted = length * jnp.minimum(factor, _MOST_GROWTH)
+    # A step that a stop cut short says nothing against a longer one.
+    return jnp.where(accepted & (factor > 1), jnp.maximum(wanted, before), wanted)
 
 
 def _next_leg(field: Field, k: Array, leg: _Leg, arrived: Array) -> _Leg:

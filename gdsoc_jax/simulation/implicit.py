@@ -4,6 +4,7 @@ A general root finder would see a chunk as one system and factor a huge matrix. 
 is one small block for each scenario, and the block from the start of a step serves all its stages.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +13,13 @@ from jaxtyping import Array, Bool, Int
 
 from gdsoc_jax.simulation.lanes import Lanes
 
+# With a good step, a few are enough. A stage that needs more gets a shorter step.
 MOST_ITERATIONS = 8
 # Optimistix stops the whole chunk at the first NaN. So a scenario whose stage fails is given this
 # value instead, which makes the error estimate reject its step.
 FAILED = 1e100
+
+Residual = Callable[[Lanes, object], tuple[Lanes, object]]
 
 
 class _Progress(NamedTuple):
@@ -31,10 +35,14 @@ class LaneChord(optx.AbstractRootFinder):
     rtol: float = 0.0
     norm: Any = None
 
-    def init(self, fn: Any, y: Lanes, args: Any, *unused: Any, **named: Any) -> _Progress:
+    def init(
+        self, fn: Residual, y: Lanes, args: object, *unused: object, **named: object
+    ) -> _Progress:
         return _Progress(jnp.array(0), jnp.ones(y.shape[-1], bool))
 
-    def step(self, fn: Any, y: Lanes, args: Any, options: Any, state: _Progress, tags: Any) -> Any:
+    def step(
+        self, fn: Residual, y: Lanes, args: object, options: object, state: _Progress, tags: object
+    ) -> tuple[Lanes, _Progress, object]:
         residual, extra = fn(y, args)
         change = sum(self.inverse[:, i] * row for i, row in enumerate(residual))
         size = jnp.abs(change / self.atol).sum(0)
@@ -43,9 +51,11 @@ class LaneChord(optx.AbstractRootFinder):
         return y, _Progress(state.iterations + 1, state.moving & ~failed & (size > 1)), extra
 
     def terminate(
-        self, fn: Any, y: Lanes, args: Any, options: Any, state: _Progress, tags: Any
-    ) -> Any:
+        self, fn: Residual, y: Lanes, args: object, options: object, state: _Progress, tags: object
+    ) -> tuple[Array, optx.RESULTS]:
         return ~state.moving.any(), optx.RESULTS.successful
 
-    def postprocess(self, fn: Any, y: Lanes, aux: Any, *unused: Any, **named: Any) -> Any:
+    def postprocess(
+        self, fn: Residual, y: Lanes, aux: object, *unused: object, **named: object
+    ) -> tuple[Lanes, object, dict]:
         return y, aux, {}

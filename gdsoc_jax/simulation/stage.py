@@ -17,6 +17,8 @@ from gdsoc_jax.simulation.roots import find_root
 # XLA does not vectorise arithmetic that ends up stacked, so a model of more operations than this is
 # faster with an array for each part of a jet. A shorter one is faster with one array for all.
 _LONG_MODEL = 45
+Carried = Any
+"""The jets that an even mesh integrates: one `Jet`, or for a long model its parts."""
 
 
 class Step(NamedTuple):
@@ -114,20 +116,20 @@ def _on_even_mesh(
     length = model.signals.duration / model.signals.intervals / model.checks
     long = sum(len(function.jaxpr.eqns) for function in functions) > _LONG_MODEL
 
-    def whole(state: Any) -> Jet:
+    def whole(state: Carried) -> Jet:
         return jets.together(state) if long else state
 
-    def rates(t: Array, state: Any) -> Any:
+    def rates(t: Array, state: Carried) -> Carried:
         parts = [_on_scaled(model, function, t) for function in functions]
         point = (state if long else jets.apart(state))[:size] + jets.apart(inputs)
         rows = jets.push_apart(lambda z, p: [r for part in parts for r in part(z, p)], point, p)
         return rows if long else jets.together(rows)
 
-    def watch(t: Array, state: Any) -> Jet:
+    def watch(t: Array, state: Carried) -> Jet:
         limits = _on_scaled(model, model.path_limits, t)
         return jets.push(limits, [*whole(state)[:size], *inputs], p)
 
-    def segment(state: Any, index: Array) -> tuple[Any, Any]:
+    def segment(state: Carried, index: Array) -> tuple[Carried, tuple[Jet, Lanes]]:
         begin = time_of(model, k) + index * length
         state, worst = integrate(model, rates, watch, state, begin, length, mesh.steps)
         return state, (watch(begin + (1 - EDGE) * length, state), worst)

@@ -5,7 +5,7 @@ batches, and then meet at their mean. Only that crosses to the host.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from gdsoc_jax.runtime.chunks import map_rows
 from gdsoc_jax.simulation.rollout import lane_width, lanes_first, lanes_last
 from gdsoc_jax.training.chance import Penalty
 from gdsoc_jax.training.neural import Neural
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 WALKERS = 2
 STRETCH = 10
@@ -113,7 +116,7 @@ def walk(
     return mean, jax.tree.map(lambda each: each[:, :count], trail)
 
 
-def _optimizer() -> Any:
+def _optimizer() -> "GradientTransformation":
     """Momentum for the linear part, whose whitening Adam would undo, and Adam for the network."""
     import optax
 
@@ -133,7 +136,9 @@ def _no_memory(linear: int, point: Point) -> list[Array]:
 
 
 @kernels.long_to_compile
-def _walk(model: Model, shared: Any, rows: Any) -> tuple[Walker, Trail]:
+def _walk(
+    model: Model, shared: tuple[Course, Walker, Array, Array], rows: tuple[Array, Array]
+) -> tuple[Walker, Trail]:
     (course, first, paces, count), (tables, seed) = shared, jax.tree.map(lambda a: a[0], rows)
     optimizer, linear = _optimizer(), course.coordinates.linear
     memory_tree = jax.tree.structure(optimizer.init(_parts(linear, first.point)))
