@@ -52,7 +52,7 @@ class LaneChord(optx.AbstractRootFinder):
 
     def terminate(
         self, fn: Residual, y: Lanes, args: object, options: object, state: _Progress, tags: object
-    ) -> tuple[Array, optx.RESULTS]:
+    ) -> tuple[Array, Any]:
         return ~state.moving.any(), optx.RESULTS.successful
 
     def postprocess(

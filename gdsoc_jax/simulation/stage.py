@@ -135,7 +135,8 @@ def _on_even_mesh(
         return state, (watch(begin + (1 - EDGE) * length, state), worst)
 
     state = jets.apart(first) if long else first
-    last, (points, worsts) = jax.lax.scan(segment, state, jnp.arange(model.checks))
+    last, watched = jax.lax.scan(segment, state, jnp.arange(model.checks))
+    points, worsts = watched
     return whole(last), points, worsts.max(0)
 
 

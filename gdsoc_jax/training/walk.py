@@ -174,7 +174,7 @@ def _walk(
 def _gradient(
     model: Model,
     course: Course,
-    H: Array,
+    H: AnyArray,
     network: Network | None,
     table: Array,
     noise: Array,
