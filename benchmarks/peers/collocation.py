@@ -35,7 +35,7 @@ class Collocation:
         self._model(spec)
         shares = (np.array(recipe) - self._lower) / self._span
         self._pose(shares, solver, barrier)
-        nominal = self._solver(p=self.nominal, **self._given)
+        nominal = self._solver(p=self._nominal, **self._given)
         if not self._solver.stats()["success"]:
             raise RuntimeError(f"{solver} did not solve the nominal case.")
         self._given |= {"x0": nominal["x"], "lam_x0": nominal["lam_x"], "lam_g0": nominal["lam_g"]}
@@ -51,7 +51,7 @@ class Collocation:
         return self._lower + self._span * np.clip(inputs, 0, 1), np.array(success)
 
     def _model(self, spec: dict[str, Any]) -> None:
-        self.nominal = list(spec["parameters"].values())
+        self._nominal = list(spec["parameters"].values())
         p = {name: ca.SX.sym(name) for name in spec["parameters"]}
         first = spec["initial_state"](p)
         x, v = {name: ca.SX.sym(name) for name in first}, ca.SX.sym("v", len(self._span))
@@ -76,9 +76,9 @@ class Collocation:
         x, v, p = (ca.SX.sym("s", self._rates.size1_in(i)) for i in range(3))
         problem = {"x": x, "p": ca.vertcat(v, p), "ode": self._rates(x, v, p)[0]}
         run = ca.integrator("run", "cvodes", problem, 0, times, {"abstol": 1e-11, "reltol": 1e-9})
-        states = [self._first(0, 0, self.nominal).full().T]
+        states = [self._first(0, 0, self._nominal).full().T]
         for row in shares:
-            states.append(run(x0=states[-1][-1], p=[*row, *self.nominal])["xf"].full().T)
+            states.append(run(x0=states[-1][-1], p=[*row, *self._nominal])["xf"].full().T)
         return np.array(states[1:])
 
     def _pose(self, shares: np.ndarray, solver: str, barrier: float) -> None:
@@ -89,7 +89,7 @@ class Collocation:
         guess = self._simulated(shares, h * (np.arange(self._elements)[:, None] + nodes).ravel())
         size = np.abs(guess).max((0, 1)) + 1e-9
         floor = np.where(self._stays_positive(guess), 0, -np.inf)
-        p = ca.SX.sym("p", len(self.nominal))
+        p = ca.SX.sym("p", len(self._nominal))
         variables, rows, inputs = [], [], []
 
         def variable(start: Any, lower: Any = -np.inf, upper: Any = np.inf) -> Any:
@@ -102,7 +102,7 @@ class Collocation:
 
         x, cost, own = self._first(0, 0, p) / size, 0, []
         if staged:
-            x, gap = passed_on(x, self._first(0, 0, self.nominal).full().ravel() / size)
+            x, gap = passed_on(x, self._first(0, 0, self._nominal).full().ravel() / size)
             own = [(gap, 0)]
         for k, element in np.ndindex(len(shares), self._elements):
             if element == 0:
@@ -130,7 +130,7 @@ class Collocation:
         w, (start, lower, upper) = ca.vertcat(*w), map(np.concatenate, bounds)
         cost, g = cost + last, ca.vertcat(*(row for row, _ in rows))
         least = np.concatenate([np.full(row.numel(), low) for row, low in rows])
-        unit = abs(float(ca.Function("cost", [w, p], [cost])(start, self.nominal)))
+        unit = abs(float(ca.Function("cost", [w, p], [cost])(start, self._nominal)))
         options = {**_options(solver, barrier), "print_time": False, "show_eval_warnings": False}
         options |= {"equality": list(map(bool, least == 0)), "calc_lam_p": False}
         self._solver = ca.nlpsol("nlp", solver, {"x": w, "p": p, "f": cost / unit, "g": g}, options)
@@ -143,6 +143,6 @@ class Collocation:
 
         def rate_at_zero(i: int, v: float) -> float:
             zeroed = seen * (np.arange(len(seen)) != i)[:, None]
-            return self._rates(zeroed, v, self.nominal)[0].full()[i].min()
+            return self._rates(zeroed, v, self._nominal)[0].full()[i].min()
 
         return [all(rate_at_zero(i, v) >= 0 for v in (0, 1)) for i in range(len(seen))]

@@ -32,13 +32,13 @@ class Ipopt:
         self._start = Mapped(discrete.start, threads=1)
 
         nominal = model.table({})
-        self.nominal, success = self._shooting.solve(self._start(nominal)[0][0], nominal[0])
+        self._nominal, success = self._shooting.solve(self._start(nominal)[0][0], nominal[0])
         if not success:
             raise RuntimeError("IPOPT did not solve the nominal case: try more steps.")
 
         inputs = ca.SX.sym("inputs", model.intervals * len(model.inputs))
         p = ca.SX.sym("p", len(model.parameters))
-        multipliers = ca.SX.sym("multipliers", len(self._shooting.multipliers(self.nominal)))
+        multipliers = ca.SX.sym("multipliers", len(self._shooting.multipliers(self._nominal)))
         at = condense(discrete, inputs, p, multipliers, flat)
         outputs = [at.cost, at.measurements, at.hessian, at.gain]
         derivatives = ca.Function("derivatives", [inputs, p, multipliers], outputs)
@@ -48,7 +48,7 @@ class Ipopt:
         """The optimum of each scenario. `solve({})` gives the nominal one, with N = 1."""
         shooting, table = self._shooting, self._model.table(scenarios)
         (states,) = self._start(table)
-        solved = [shooting.solve(x, p, self.nominal) for x, p in zip(states, table, strict=True)]
+        solved = [shooting.solve(x, p, self._nominal) for x, p in zip(states, table, strict=True)]
         inputs = np.array([shooting.inputs(point).ravel() for point, _ in solved])
         multipliers = np.array([shooting.multipliers(point) for point, _ in solved])
         success = np.array([success for _, success in solved])

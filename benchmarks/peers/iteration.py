@@ -26,23 +26,23 @@ class ProjectedNewton:
 
     def __init__(self, model: Model, evaluate: Evaluate, tolerance: float) -> None:
         self._model, self._evaluate, self._tolerance = model, evaluate, tolerance
-        self.nominal = model.table({})
-        optimum = self._iterate(model.stacked_guess[None], self.nominal)
+        self._nominal = model.table({})
+        optimum = self._iterate(model.stacked_guess[None], self._nominal)
         if not optimum.success.all():
             raise RuntimeError("Newton's method did not solve the nominal case: try more steps.")
         self._inputs = optimum.inputs.reshape(1, -1)
 
         # The Newton step's derivative by the parameters is that of the optimum, so a difference
         # of steps gives the predictor with nothing more to compile.
-        nudges = _RELATIVE_NUDGE * np.where(self.nominal == 0, 1.0, self.nominal)[0]
-        table = self.nominal + np.vstack([np.zeros_like(nudges), np.diag(nudges)])
+        nudges = _RELATIVE_NUDGE * np.where(self._nominal == 0, 1.0, self._nominal)[0]
+        table = self._nominal + np.vstack([np.zeros_like(nudges), np.diag(nudges)])
         steps = evaluate(self._inputs.repeat(len(table), axis=0), table)[2]
         self._sensitivity = (steps[1:] - steps[0]) / nudges[:, None]
 
     def solve(self, scenarios: Scenarios) -> Optima:
         """The optimum of each scenario. `solve({})` gives the nominal one, with N = 1."""
         table = self._model.table(scenarios)
-        predicted = self._inputs + (table - self.nominal) @ self._sensitivity
+        predicted = self._inputs + (table - self._nominal) @ self._sensitivity
         return self._iterate(predicted.clip(*self._model.bounds), table)
 
     def _iterate(self, inputs: np.ndarray, table: np.ndarray) -> Optima:

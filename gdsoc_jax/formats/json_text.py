@@ -42,4 +42,4 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _number(text: str) -> float:
     """JSON has one kind of number, so 2.0 serves for 2. The sign of −0.0 is kept."""
     value = float(text)
-    return int(value) if value.is_integer() and 0 <= value < 2**53 and text[0] != "-" else value
+    return int(value) if value.is_integer() and value < 2**53 and text[0] != "-" else value

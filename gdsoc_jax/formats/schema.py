@@ -19,7 +19,7 @@ Number = Annotated[float, Meta(ge=-_LARGEST, le=_LARGEST, description="a finite 
 Positive = Annotated[float, Meta(gt=0, le=_LARGEST, description="above zero")]
 Share = Annotated[float, Meta(ge=0, le=1, description="between 0 and 1")]
 Whole = Annotated[int, Meta(ge=0, description="a whole number of at least 0")]
-_WORDS = {str: "text", bool: "true or false", list: "a list", tuple: "a list"}
+_WORDS = {str: "text", bool: "true or false", list: "a list"}
 
 
 class Record(msgspec.Struct, forbid_unknown_fields=True):
