@@ -33,7 +33,9 @@ class Plant:
         return json.loads((FOLDER / "reference" / f"{self.name}.json").read_text(encoding="utf-8"))
 
 
-def by_scipy(spec: dict[str, Any], inputs: np.ndarray, changed: Any) -> tuple[float, float]:
+def by_scipy(
+    spec: dict[str, Any], inputs: np.ndarray, changed: Any, duration: float
+) -> tuple[float, float]:
     """A batch's cost by SciPy's LSODA, and its worst excess as a share of that limit's range.
 
     `spec` is a plant's `build(numpy)`, and `changed` the parameters that are not nominal.
@@ -41,7 +43,7 @@ def by_scipy(spec: dict[str, Any], inputs: np.ndarray, changed: Any) -> tuple[fl
     p = {**spec["parameters"], **changed}
     names = list(first := spec["initial_state"](p))
     running = spec.get("running_cost", lambda *_: 0.0)
-    y, length = np.array([*first.values(), 0.0]), spec["duration"] / spec["intervals"]
+    y, length = np.array([*first.values(), 0.0]), duration / spec["intervals"]
     path, ends = [], []
     for k, row in enumerate(inputs):
         u = dict(zip(spec["inputs"], row, strict=True))
@@ -58,4 +60,6 @@ def by_scipy(spec: dict[str, Any], inputs: np.ndarray, changed: Any) -> tuple[fl
     shares = [g.max() / np.ptp(g) for g in np.concatenate(path, axis=-1)]
     shares += [g[-1] / np.ptp(g) for g in np.concatenate(ends, axis=-1)]
     last = spec.get("terminal_cost", lambda *_: 0.0)(dict(zip(names, y, strict=False)), p)
+    changes = dict(zip(spec["inputs"], np.diff(inputs, axis=0).T, strict=True))
+    last += sum(w * (changes[name] ** 2).sum() for name, w in spec.get("move_cost", {}).items())
     return float(y[-1] + last), float(max([0.0, *shares]))

@@ -13,7 +13,7 @@ import gdsoc_jax as gd
 
 from .gallery import NAMES, Plant, by_scipy
 from .measuring import Section, alternate, digits, in_new_process, report, spread, timed
-from .peers.collocation import BARRIERS, Collocation
+from .peers.collocation import BARRIERS, Answers, Collocation
 
 OURS = "gdsoc-jax"
 COUNT = 1000
@@ -102,7 +102,8 @@ def _race(plant: Plant, rounds: int) -> dict[str, Any]:
             results[peer] = {"note": "does not converge"}
             continue
         built = _peer(plant, solver, barrier)
-        _, success = answers[peer] = built.solve(few)
+        answers[peer] = built.solve(few)
+        success = answers[peer].success
         # Its failures are not charged to it.
         easy = {name: values[success] for name, values in few.items()}
         results[peer] = {"count": int(success.sum()), "barrier": barrier}
@@ -113,8 +114,8 @@ def _race(plant: Plant, rounds: int) -> dict[str, Any]:
     infeasible = sum(status.startswith("infeasible") for status in optima.status)
     results[OURS]["note"] = f"{optima.converged.sum()} converged"
     results[OURS]["note"] += f", {infeasible} infeasible" * bool(infeasible)
-    for peer, (inputs, success) in answers.items():
-        results[peer]["note"] = _compared(plant, optima, inputs, success)
+    for peer, found in answers.items():
+        results[peer]["note"] = _compared(plant, optima, found)
     return results
 
 
@@ -125,7 +126,8 @@ def _first_few(plant: Plant) -> dict[str, np.ndarray]:
 
 def _peer(plant: Plant, solver: str, barrier: float) -> Collocation:
     recipe, elements = plant.reference["nominal_inputs"], plant.reference["elements"]["timed"]
-    return Collocation(plant.module.build(casadi), recipe, elements, solver, barrier)
+    duration = plant.reference.get("nominal_duration")
+    return Collocation(plant.module.build(casadi), recipe, elements, solver, barrier, duration)
 
 
 def _best_barrier(plant: Plant, solver: str) -> float | None:
@@ -147,14 +149,15 @@ def _report_peer(plant: Plant, solver: str, barrier: float) -> None:
         return report(solved=0)
     rows = [{name: values[[row]] for name, values in _first_few(plant).items()} for row in range(8)]
     runs = [timed(functools.partial(built.solve, row)) for row in rows]
-    seconds = [each for each, (_, success) in runs if success.all()]
+    seconds = [each for each, found in runs if found.success.all()]
     return report(solved=len(seconds) / len(runs), seconds=np.mean(seconds or [0.0]))
 
 
-def _compared(plant: Plant, optima: gd.Optima, inputs: np.ndarray, success: np.ndarray) -> str:
+def _compared(plant: Plant, optima: gd.Optima, found: Answers) -> str:
     """How a peer's answers stand beside ours, by SciPy."""
+    success = found.success
     rows, ours = np.flatnonzero(success), optima.converged[:PEER_COUNT]
-    costs, excess = _confirmed(plant, inputs, optima.scenarios, rows)
+    costs, excess = _confirmed(plant, found, optima.scenarios, rows)
     gaps = ((costs - optima.cost[rows]) / np.abs(costs))[ours[rows]]
     notes = [f"{gaps.min():.0e} to {gaps.max():.0e}"]
     if excess[ours[rows]].max() > OVERSHOOT:
@@ -166,18 +169,26 @@ def _compared(plant: Plant, optima: gd.Optima, inputs: np.ndarray, success: np.n
     return "; ".join(notes)
 
 
-def _confirmed(plant: Plant, inputs: np.ndarray, scenarios: Any, rows: Any) -> np.ndarray:
+def _confirmed(plant: Plant, found: Answers | gd.Optima, scenarios: Any, rows: Any) -> np.ndarray:
     """SciPy's costs and excesses for these rows' inputs."""
     spec = plant.module.build(np)
     return np.transpose(
-        [by_scipy(spec, inputs[row], {n: v[row] for n, v in scenarios.items()}) for row in rows]
+        [
+            by_scipy(
+                spec,
+                found.inputs[row],
+                {n: v[row] for n, v in scenarios.items()},
+                found.duration[row],
+            )
+            for row in rows
+        ]
     )
 
 
 def _report_cold(plant: Plant) -> None:
     reference = plant.reference
     seconds, optima = timed(lambda: gd.optimize(plant.module.process(), reference["scenarios"]))
-    costs, excess = _confirmed(plant, optima.inputs, reference["scenarios"], range(len(optima)))
+    costs, excess = _confirmed(plant, optima, reference["scenarios"], range(len(optima)))
     known = np.append(reference["costs"], reference["nominal_cost"])
     mesh = "adaptive" if optima.nominal.model.adaptive else "even"
     report(

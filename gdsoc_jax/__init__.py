@@ -20,6 +20,7 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax import processes as processes
     from gdsoc_jax.closed_loop.evaluation import Evaluation as Evaluation
     from gdsoc_jax.closed_loop.evaluation import evaluate as evaluate
+    from gdsoc_jax.closed_loop.simulate import simulate as simulate
     from gdsoc_jax.designer.design import design as design
     from gdsoc_jax.errors import GdsocError as GdsocError
     from gdsoc_jax.errors import GdsocWarning as GdsocWarning
@@ -29,13 +30,15 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax.formats.tables.read import read_scenarios as read_scenarios
     from gdsoc_jax.law.law import Law as Law
     from gdsoc_jax.law.structure import Structure as Structure
-    from gdsoc_jax.model.process import BatchProcess as BatchProcess
-    from gdsoc_jax.model.process import SteadyProcess as SteadyProcess
+    from gdsoc_jax.model.batch_process import BatchProcess as BatchProcess
+    from gdsoc_jax.model.sampling import Choice as Choice
     from gdsoc_jax.model.sampling import LogNormal as LogNormal
     from gdsoc_jax.model.sampling import Normal as Normal
     from gdsoc_jax.model.sampling import Uniform as Uniform
     from gdsoc_jax.model.sampling import sample as sample
     from gdsoc_jax.model.scenarios import Scenarios as Scenarios
+    from gdsoc_jax.model.sensors import Sensor as Sensor
+    from gdsoc_jax.model.steady_process import SteadyProcess as SteadyProcess
     from gdsoc_jax.optimum.optima import Optima as Optima
     from gdsoc_jax.optimum.optimize import optimize as optimize
     from gdsoc_jax.quadratic.prediction import loss_approximations as loss_approximations
@@ -46,7 +49,8 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax.training.refine import refine as refine
 
 _HOMES = {
-    "BatchProcess": "model.process",
+    "BatchProcess": "model.batch_process",
+    "Choice": "model.sampling",
     "Evaluation": "closed_loop.evaluation",
     "GdsocError": "errors",
     "GdsocWarning": "errors",
@@ -55,8 +59,9 @@ _HOMES = {
     "Normal": "model.sampling",
     "Optima": "optimum.optima",
     "Scenarios": "model.scenarios",
+    "Sensor": "model.sensors",
     "SolveError": "errors",
-    "SteadyProcess": "model.process",
+    "SteadyProcess": "model.steady_process",
     "Structure": "law.structure",
     "Uniform": "model.sampling",
     "cache_compilations": "runtime.kernels",
@@ -72,6 +77,7 @@ _HOMES = {
     "sample": "model.sampling",
     "select_measurements": "quadratic.selection",
     "show_progress": "runtime.progress",
+    "simulate": "closed_loop.simulate",
 }
 __all__ = ["processes", *_HOMES]
 

@@ -1,6 +1,6 @@
 """Each scenario's optimum by Radau collocation, with IPOPT or Fatrop warm-started, on one core."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -19,17 +19,33 @@ def _options(solver: str, barrier: float) -> dict[str, Any]:
     return {"ipopt": {**shared, **pushes, **unscaled, "warm_start_init_point": "yes", "sb": "yes"}}
 
 
+class Answers(NamedTuple):
+    inputs: np.ndarray
+    """(N, L, n_u)."""
+    duration: np.ndarray
+    cost: np.ndarray
+    success: np.ndarray
+
+
 class Collocation:
     """`spec` is a plant's `build(casadi)`. `recipe` (L, n_u) starts the nominal solve, and the
     nominal solution starts each scenario. Path limits are imposed at the elements' ends.
 
-    States are divided by their size under the recipe, and inputs lie in (0, 1).
+    States are divided by their size under the recipe, and inputs lie in (0, 1). A free batch time
+    starts from `duration`, and is cut into equal intervals.
     """
 
     def __init__(
-        self, spec: dict[str, Any], recipe: Any, elements: int, solver: str, barrier: float
+        self,
+        spec: dict[str, Any],
+        recipe: Any,
+        elements: int,
+        solver: str,
+        barrier: float,
+        duration: float | None = None,
     ) -> None:
         self._spec, self._elements = spec, elements
+        self._free, self._duration = np.ndim(spec["duration"]), duration or spec["duration"]
         self._lower, upper = np.array(list(spec["inputs"].values())).T
         self._span = upper - self._lower
         self._model(spec)
@@ -40,15 +56,19 @@ class Collocation:
             raise RuntimeError(f"{solver} did not solve the nominal case.")
         self._given |= {"x0": nominal["x"], "lam_x0": nominal["lam_x"], "lam_g0": nominal["lam_g"]}
 
-    def solve(self, scenarios: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The optimal inputs (N, L, n_u), and whether each solve succeeded."""
-        inputs, success = [], []
-        for row in zip(*scenarios.values(), strict=True):
+    def solve(self, scenarios: Any) -> Answers:
+        """No `scenarios` give the nominal optimum."""
+        points, costs, success = [], [], []
+        for row in zip(*scenarios.values(), strict=True) if scenarios else [()]:
             p = {**self._spec["parameters"], **dict(zip(scenarios, row, strict=True))}
             found = self._solver(p=list(p.values()), **self._given)
-            inputs.append(found["x"].full().ravel()[self._input_index])
+            points.append(found["x"].full().ravel())
+            costs.append(float(found["f"]) * self._unit)
             success.append(self._solver.stats()["success"])
-        return self._lower + self._span * np.clip(inputs, 0, 1), np.array(success)
+        points = np.array(points)
+        inputs = self._lower + self._span * np.clip(points[:, self._input_index], 0, 1)
+        stretch = points[:, self._stretch_index] if self._free else np.ones(len(points))
+        return Answers(inputs, self._duration * stretch, np.array(costs), np.array(success))
 
     def _model(self, spec: dict[str, Any]) -> None:
         self._nominal = list(spec["parameters"].values())
@@ -85,7 +105,7 @@ class Collocation:
         """Fatrop needs each element as a stage, with the state and the held input passed on."""
         staged, nodes = solver == "fatrop", ca.collocation_points(_DEGREE, "radau")
         slopes, _, weights = ca.collocation_coeff(nodes)
-        h = self._spec["duration"] / self._spec["intervals"] / self._elements
+        h = self._duration / self._spec["intervals"] / self._elements
         guess = self._simulated(shares, h * (np.arange(self._elements)[:, None] + nodes).ravel())
         size = np.abs(guess).max((0, 1)) + 1e-9
         floor = np.where(self._stays_positive(guess), 0, -np.inf)
@@ -97,6 +117,9 @@ class Collocation:
             variables.append((symbol, *np.broadcast_arrays(start, lower, upper)))
             return symbol
 
+        def taken() -> int:
+            return sum(len(each[1]) for each in variables)
+
         def passed_on(value: Any, start: Any) -> Any:
             return (copy := variable(start)), copy - value
 
@@ -104,23 +127,34 @@ class Collocation:
         if staged:
             x, gap = passed_on(x, self._first(0, 0, self._nominal).full().ravel() / size)
             own = [(gap, 0)]
+        stretch, v, self._stretch_index = 1, None, taken()
+        if self._free:
+            stretch = variable([1.0], *np.divide(self._spec["duration"], self._duration))
+        costly, rated = (self._by_input(key) for key in ("move_cost", "input_rates"))
         for k, element in np.ndindex(len(shares), self._elements):
             if element == 0:
-                inputs.append(sum(len(each[1]) for each in variables) + np.arange(shares.shape[1]))
-                v = variable(shares[k], 0, 1)
+                inputs.append(taken() + np.arange(shares.shape[1]))
+                before, v = v, variable(shares[k], 0, 1)
+            if element == 0 and k > 0:
+                change = (v - before) * self._span
+                cost += sum(weight * change[i] ** 2 for i, weight in costly)
+                own += [(s * change[i] / rate - 1, -np.inf) for i, rate in rated for s in (1, -1)]
             starts = guess[k, _DEGREE * element : _DEGREE * (element + 1)] / size
             points = [variable(start, floor) for start in starts]
             polynomial = ca.horzcat(x, *points) @ slopes
             for j, point in enumerate(points):
                 rate, running = self._rates(point * size, v, p)
-                own.append((polynomial[:, j] - h * rate / size, 0))
-                cost += h * weights[j] * running
+                own.append((polynomial[:, j] - h * stretch * rate / size, 0))
+                cost += h * stretch * weights[j] * running
             x = points[-1]
             own.append((self._path(x * size, v, p), -np.inf))
             if staged:
                 x, gap = passed_on(x, starts[-1])
                 rows.append((gap, 0))
-                if element + 1 < self._elements:
+                if self._free:
+                    stretch, gap = passed_on(stretch, [1.0])
+                    rows.append((gap, 0))
+                if element + 1 < self._elements or costly or rated:
                     v, gap = passed_on(v, shares[k])
                     rows.append((gap, 0))
             rows, own = rows + own, []
@@ -130,12 +164,16 @@ class Collocation:
         w, (start, lower, upper) = ca.vertcat(*w), map(np.concatenate, bounds)
         cost, g = cost + last, ca.vertcat(*(row for row, _ in rows))
         least = np.concatenate([np.full(row.numel(), low) for row, low in rows])
-        unit = abs(float(ca.Function("cost", [w, p], [cost])(start, self._nominal)))
+        self._unit = unit = abs(float(ca.Function("cost", [w, p], [cost])(start, self._nominal)))
         options = {**_options(solver, barrier), "print_time": False, "show_eval_warnings": False}
         options |= {"equality": list(map(bool, least == 0)), "calc_lam_p": False}
         self._solver = ca.nlpsol("nlp", solver, {"x": w, "p": p, "f": cost / unit, "g": g}, options)
         self._given = {"x0": start, "lbx": lower, "ubx": upper, "lbg": least, "ubg": 0}
         self._input_index = np.array(inputs)
+
+    def _by_input(self, key: str) -> list[tuple[int, float]]:
+        names = list(self._spec["inputs"])
+        return [(names.index(name), value) for name, value in self._spec.get(key, {}).items()]
 
     def _stays_positive(self, states: np.ndarray) -> list[bool]:
         """A state is kept above zero only if its rate there is not negative."""

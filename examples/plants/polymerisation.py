@@ -1,8 +1,9 @@
 """Industrial semi-batch polymerisation, with a jacket and an external heat exchanger. It is stiff.
 
-Equations, figures and uncertainty: do-mpc's industrial_poly example (Lucia et al. 2014). The source
-runs until 20 680 kg of polymer is made, with penalties on moves; here it is the most polymer in 1.4
-h.
+Equations, figures and uncertainty: do-mpc's industrial_poly example (Lucia et al. 2014), whose aim
+is 20 680 kg of polymer in the least time, with costs on moves. Its weights on those are in kg of
+polymer, and are turned into hours at the nominal rate of about 15 000 kg/h. The range of the batch
+time is made up.
 """
 
 from typing import Any
@@ -74,8 +75,12 @@ def build(xp: Any) -> dict[str, Any]:
             "Tcool": x["Tcool"],
             "monomer": x["monomer"],
         },
-        "terminal_cost": lambda x, p: -x["polymer"],
-        "terminal_constraints": lambda x, p: {"fed_max": x["fed"] - 3e4},
+        "running_cost": lambda t, x, u, p: 1.0,
+        "move_cost": {"feed": 2e-7 / 15e3, "Tj_in": 0.004 / 15e3, "Tc_in": 0.002 / 15e3},
+        "terminal_constraints": lambda x, p: {
+            "polymer_min": 20680.0 - x["polymer"],
+            "fed_max": x["fed"] - 3e4,
+        },
         "path_constraints": limits,
         "noise": {
             "Tr": 0.1,
@@ -86,6 +91,6 @@ def build(xp: Any) -> dict[str, Any]:
             "Tj_in": 0.1,
             "Tc_in": 0.1,
         },
-        "duration": 1.4,
+        "duration": (1.0, 4.0),
         "intervals": 20,
     }

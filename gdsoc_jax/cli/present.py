@@ -9,6 +9,7 @@ from pathlib import Path
 
 import gdsoc_jax as gd
 from gdsoc_jax.cli.output import exit_status, json_text, print_json, say
+from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.formats.study import Study
 from gdsoc_jax.methods import METHODS
 from gdsoc_jax.quadratic.selection import Ranking
@@ -107,6 +108,8 @@ def _loss_table(
             row["recovered"] = (
                 "-" if each in against.recipes.values() else _percent(against.recovered(each))
             )
+        if each.law.signals.free_time:
+            row["mean duration"] = _number(mean_and_stderr(each.duration)[0], ".5g")
         row |= {"clipped": _percent(each.clipped), "failed": str(each.failed)}
         row |= {f"{limit} broken": _percent(share, 2) for limit, share in each.violations.items()}
         rows.append(row)

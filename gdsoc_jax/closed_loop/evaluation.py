@@ -8,9 +8,10 @@ import numpy as np
 
 from gdsoc_jax.closed_loop.loop import Batches, Loop
 from gdsoc_jax.closed_loop.mismatch import other_plant, repeated_scenarios
-from gdsoc_jax.closed_loop.noise import GROUP, standard_noise
+from gdsoc_jax.closed_loop.noise import GROUP, seeded_errors, standard_noise
 from gdsoc_jax.closed_loop.self_check import self_check
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr, mean_interval, share_interval
+from gdsoc_jax.closed_loop.trajectories import Trajectories, course_of
 from gdsoc_jax.errors import GdsocError, warn, whole_number
 from gdsoc_jax.law.law import Law, PredictedLoss, require_law
 from gdsoc_jax.model.tracing import calls_out
@@ -21,10 +22,17 @@ from gdsoc_jax.quadratic.prediction import mean_loss
 from gdsoc_jax.quadratic.samples import samples_of
 from gdsoc_jax.runtime.capacity import require_memory
 from gdsoc_jax.runtime.progress import task
+from gdsoc_jax.runtime.records import take
 from gdsoc_jax.runtime.rounding import same_up_to_rounding
 from gdsoc_jax.runtime.summary import Summarised, Table
 from gdsoc_jax.simulation.diagnose import where_it_fails
 from gdsoc_jax.simulation.rollout import Rollout
+
+_LOCAL = "so those optima are local ones and the loss is understated. Give a better `input_guess`."
+_UNEVEN = (
+    "so the loss is understated. An optimum has equal intervals, and a law can gain from uneven "
+    "ones: more `intervals` close that gap. If it stays, give a better `input_guess`."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,22 +42,6 @@ class Difference:
     mean: float
     stderr: float
     interval: tuple[float, float]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Trajectories:
-    """Each array starts with the axes (scenario, repeat)."""
-
-    time: np.ndarray
-    """The L + 1 sampling instants."""
-    states: dict[str, np.ndarray]
-    """At each of those; empty for a steady process."""
-    measurements: np.ndarray
-    """As the law saw them, with noise: (…, L, n_y)."""
-    inputs: np.ndarray
-    """As the plant got them: (…, L, n_u)."""
-    noise: np.ndarray
-    """The standard normal draws, (…, L, n_y + n_u)."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -64,8 +56,17 @@ class Evaluation(Summarised):
     limits: dict[str, np.ndarray]
     """The largest value of each limit in each batch: above zero, it was broken."""
     clipped: float
-    """The share of input moves that were clipped to a bound."""
+    """The share of input moves that were clipped to a bound or a rate limit."""
     warnings: tuple[str, ...] = ()
+    ends: np.ndarray | None = None
+    """`duration`, if the law chose it."""
+
+    @property
+    def duration(self) -> np.ndarray:
+        """The length of each batch. If it is free, it is NaN for one that failed."""
+        if self.ends is None:
+            return np.broadcast_to(self.optima.nominal_duration, self.cost.shape)
+        return self.ends
 
     @functools.cached_property
     def loss(self) -> np.ndarray:
@@ -187,21 +188,15 @@ class Evaluation(Summarised):
         numbers, order = np.unique(
             (rows[:, None] * repeats + np.arange(repeats)).ravel(), return_inverse=True
         )
-        run, draws = _simulate(Loop.of(model, self.law), self.optima, numbers, repeats, self.seed)
-
-        def shaped(array: np.ndarray) -> np.ndarray:
-            return array[order].reshape(len(rows), repeats, *array.shape[1:])
-
-        measured = (
-            run.measurements
-            + (draws * self.optima.process.deviations)[..., : len(signals.measurements)]
+        run, errors = _simulate(Loop.of(model, self.law), self.optima, numbers, repeats, self.seed)
+        draws = standard_noise(self.seed, numbers, 0, (signals.intervals, len(signals.names)))
+        order = order.reshape(len(rows), repeats)
+        moves = in_user_units(model, run.inputs.reshape(len(numbers), -1))[order]
+        course = course_of(
+            model, self.optima.process.signals, take(run, order), errors[order], moves
         )
         return Trajectories(
-            time=np.linspace(0, signals.duration, signals.intervals + 1),
-            states=dict(zip(model.states, np.moveaxis(shaped(run.states), -1, 0), strict=False)),
-            measurements=shaped(measured),
-            inputs=shaped(in_user_units(model, run.inputs.reshape(len(numbers), -1))),
-            noise=shaped(draws),
+            **course, noise=draws[order, :, : len(signals.names) - signals.free_time]
         )
 
     def summary(self) -> Table:
@@ -220,6 +215,9 @@ class Evaluation(Summarised):
                 f"{predicted.disturbance:.3g} from disturbances, {predicted.noise:.3g} from noise"
             )
             rows.insert(1, ("predicted loss", f"{predicted.total:.4g} ({parts})"))
+        if self.ends is not None:
+            mean, stderr = mean_and_stderr(self.ends)
+            rows.append(("mean duration", f"{mean:.5g} ± {stderr:.2g}"))
         for name, (low, high) in self.violation_intervals.items():
             mean, most = self.violation_sizes[name]
             share = (
@@ -236,7 +234,7 @@ class Evaluation(Summarised):
 def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Evaluation:
     """Simulate a law with noise and clipping, and judge each batch against its own optimum.
 
-    Inputs are clipped to the law's bounds, as its controller does, and then to the plant's.
+    Inputs are clipped to the law's bounds and rates, as its controller does, then to the plant's.
     It warns if simulation contradicts the predicted loss or the law loses to the recipe, if the
     plant's bounds or `units` differ from the law's, and if test scenarios were design scenarios.
 
@@ -251,7 +249,8 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
         The losses, with their statistics.
 
     Raises:
-        GdsocError: If the law's measurements, inputs or horizon are not the plant's.
+        GdsocError: If the law's measurements, inputs or horizon are not the plant's, or it reads
+            a value before the plant's sensor delivers it.
 
     Example:
         >>> test = gd.optimize(process, gd.sample(process, {"cA0": 0.1, "k1": 0.1}, 50, seed=1))
@@ -262,13 +261,14 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
     model, total = optima.nominal.model, len(optima) * whole_number("repeats", repeats, 1)
     whole_number("seed", seed, 0)
     require_memory(
-        (3.0 + len(model.limits)) * total,
+        (4.0 + len(model.limits)) * total,
         f"The results of {total:,} batches",
         "Use fewer `repeats`.",
     )
     _require_unchanged_callbacks(optima)
     loop, clipped, first_failure = Loop.of(model, law), 0, ""
     cost, worst = np.empty(total), np.empty((len(model.limits), total))
+    ends = np.empty((len(optima), repeats)) if model.signals.free_time else None
     block = GROUP * int(
         np.clip(2**20 // (GROUP * (model.signals.shape[1] + model.limit_rows)), 1, 16)
     )
@@ -280,6 +280,9 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
                 run.cost,
                 np.where(np.isnan(run.cost), np.nan, run.worst.T),
             )
+            if ends is not None:
+                last = model.signals.instants(run.inputs * model.signals.scale)[:, -1]
+                ends.flat[numbers] = np.where(np.isnan(run.cost), np.nan, last)
             clipped += int(run.clipped.sum())
             if not first_failure and len(bad := np.flatnonzero(np.isnan(run.cost))):
                 first_failure = _explain(
@@ -294,6 +297,7 @@ def evaluate(law: Law, optima: Optima, repeats: int = 20, seed: int = 0) -> Eval
         cost.reshape(-1, repeats),
         limits,
         clipped / total / model.signals.shape[0],
+        ends=ends,
     )
     result = dataclasses.replace(result, warnings=_doubts(result, first_failure))
     warn(result.warnings)
@@ -318,11 +322,9 @@ def _simulate(
     loop: Loop, optima: Optima, numbers: np.ndarray, repeats: int, seed: int
 ) -> tuple[Rollout, np.ndarray]:
     process, nominal = optima.process, optima.nominal
-    draws = standard_noise(seed, numbers, (process.signals.intervals, len(process.signals.names)))
-    batches = Batches(
-        optima.scenarios.take(numbers // repeats).table(process), draws * process.deviations
-    )
-    return loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1], draws
+    errors = seeded_errors(process, seed, numbers)
+    batches = Batches(optima.scenarios.take(numbers // repeats).table(process), errors)
+    return loop.run_accurately(batches, nominal.steps, nominal.problem.cost_floor)[1], errors
 
 
 def _explain(optima: Optima, row: int, moves: np.ndarray) -> str:
@@ -355,8 +357,8 @@ def _doubts(result: Evaluation, first_failure: str) -> tuple[str, ...]:
     )
     if beaten := int(((result.loss < -margin) & allowed).any(1).sum()):
         doubts.append(
-            f"The law beat the computed optimum in {beaten} of {len(optima)} scenarios, so those "
-            "optima are local ones and the loss is understated. Give a better `input_guess`."
+            f"The law beat the computed optimum in {beaten} of {len(optima)} scenarios, "
+            + (_UNEVEN if law.signals.free_time else _LOCAL)
         )
     if not result.limits and optima.converged.any():
         doubts += self_check(law, optima, result.seed).doubts(law)

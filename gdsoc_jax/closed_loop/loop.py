@@ -1,6 +1,7 @@
 """Closed-loop batches, with noise and clipping."""
 
 import dataclasses
+import functools
 from typing import Generic, NamedTuple
 
 import jax
@@ -8,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gdsoc_jax.closed_loop.actuators import Actuators, Before
 from gdsoc_jax.law.law import Law
 from gdsoc_jax.law.policy import Policy, command
 from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
+from gdsoc_jax.model.noise import readings
 from gdsoc_jax.runtime.arrays import A, AnyArray, Rows
 from gdsoc_jax.runtime.chunks import map_rows
 from gdsoc_jax.runtime.linalg import inverse
@@ -34,13 +37,13 @@ class _Held(NamedTuple, Generic[A]):
     start: Float[A, " input"]
 
 
-_Shared = tuple[Policy | _Held, Array, Mesh]
-"""For every batch: the law, its bounds and the mesh."""
+_Shared = tuple[Policy | _Held, Actuators, Mesh]
+"""For every batch: the law, its actuators and the mesh."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Batches:
-    """Parameters (B, L or 1, n_p) and noise (B, L, n_y + n_u) for each batch."""
+    """Parameters (B, L or 1, n_p) and `Noise.errors` for each batch."""
 
     table: np.ndarray
     noise: np.ndarray
@@ -58,19 +61,16 @@ class Loop:
 
     model: Model
     policy: Policy | _Held
-    bounds: np.ndarray
-    """The law's, as the controller clips, within the plant's. In the user's units: (2, n_u)."""
+    actuators: Actuators
 
     @classmethod
     def of(cls, model: Model, law: Law) -> "Loop":
         policy = _Held(law.H, law.nominal_inputs[0]) if model.kind == "steady" else law.policy
-        ours, plant = law.signals, model.signals
-        bounds = np.clip([ours.lower, ours.upper], plant.lower, plant.upper)
-        return cls(model, policy, bounds)
+        return cls(model, policy, Actuators.of(law.signals, model.signals))
 
     def run(self, batches: Batches, steps: int, attempts: int = MOST_ATTEMPTS) -> Rollout:
         shared, rows = (
-            (self.policy, self.bounds, self.model.mesh(steps, attempts)),
+            (self.policy, self.actuators, self.model.mesh(steps, attempts)),
             (per_interval(self.model, batches.table), batches.noise),
         )
         return map_rows(_run, self.model, shared, rows, lane_width(self.model, 0, many=True))
@@ -90,7 +90,7 @@ class Loop:
 
         An adaptive model needs a `tape`.
         """
-        shared = (self.policy, self.bounds, self.model.mesh(steps))
+        shared = (self.policy, self.actuators, self.model.mesh(steps))
         rows = (per_interval(self.model, batches.table), batches.noise, weights)
         return map_rows(
             _sensitivity, self.model, shared, rows, lane_width(self.model, 1, many=True)
@@ -98,8 +98,8 @@ class Loop:
 
 
 def _run(model: Model, shared: _Shared, rows: tuple[Array, Array]) -> Rollout:
-    (policy, bounds, mesh), (table, noise) = shared, rows
-    return lanes_first(closed_loop(model, policy, bounds, mesh, table, noise))
+    (policy, actuators, mesh), (table, noise) = shared, rows
+    return lanes_first(closed_loop(model, policy, actuators, mesh, table, noise))
 
 
 def _sensitivity(model: Model, shared: _Shared, rows: tuple[Array, Array, Array]) -> Array:
@@ -110,7 +110,7 @@ def _sensitivity(model: Model, shared: _Shared, rows: tuple[Array, Array, Array]
 def sensitivity(
     model: Model,
     policy: Policy | _Held,
-    bounds: AnyArray,
+    actuators: Actuators,
     mesh: Mesh,
     table: Array,
     noise: Array,
@@ -122,7 +122,7 @@ def sensitivity(
     """
 
     def total(nudge: Array) -> tuple[Array, Rollout]:
-        run = closed_loop(model, policy, bounds, mesh, table, noise, lanes_last(nudge))
+        run = closed_loop(model, policy, actuators, mesh, table, noise, lanes_last(nudge))
         return (weights * jnp.concatenate([run.cost[None], run.limits]).T).sum(), run
 
     return jax.grad(total, has_aux=True)(jnp.zeros((*noise.shape[:2], len(model.signals.inputs))))
@@ -131,7 +131,7 @@ def sensitivity(
 def closed_loop(
     model: Model,
     policy: Policy | _Held,
-    bounds: AnyArray,
+    actuators: Actuators,
     mesh: Mesh,
     table: Array,
     noise: Array,
@@ -141,28 +141,30 @@ def closed_loop(
 
     `nudge` is added to the inputs after they are clipped.
     """
-    noise, count = lanes_last(noise), len(model.signals.measurements)
-    scale = np.array(model.signals.scale)[:, None]
-    lower, upper = bounds[:, :, None] / scale
+    signals, noise = model.signals, lanes_last(noise)
+    count, scale, lanes = len(signals.measurements), np.array(signals.scale), noise.shape[-1]
 
-    def decide(seen: Array, k: Array, state: Array, p: Array) -> tuple[Array, Array, Array]:
+    def decide(
+        memory: tuple[Array, Before], k: Array, true: Array | None, p: Array
+    ) -> tuple[tuple[Array, Before], Array, Array]:
+        seen, before = memory
+        error: Array | float = 0.0
         if isinstance(policy, _Held):
-            wanted = (
-                jax.vmap(lambda p, n: _hold(model, policy, bounds, p, n), -1, -1)(p, noise[0])
-                / scale
-            )
+            hold = functools.partial(_hold, model, policy, actuators.bounds)
+            wanted = jax.vmap(hold, -1, -1)(p, noise[0])
         else:
-            z = jnp.concatenate([state, jnp.zeros((len(scale), state.shape[1]))])
-            measured = stage.observe(model, 0, k, z, p)[:, 0] + noise[k, :count]
+            assert true is not None
+            measured = readings(true.T, noise[k].T, len(scale)).T
             seen = jax.lax.dynamic_update_slice_in_dim(seen, measured, 1 + k * count, 0)
-            wanted = (command(jnp, policy, k, seen) - noise[k, count:]) / scale
-        inputs = jnp.clip(wanted, lower, upper)
+            wanted, error = command(jnp, policy, k, seen), noise[k, count : count + len(scale)]
+        now, sides = actuators.move(scale, k, wanted, error, before)
         if nudge is not None:
-            inputs += nudge[k] / scale
-        return seen, inputs, (wanted < lower) | (wanted > upper)
+            now += nudge[k] / scale[:, None]
+        return (seen, now), now[1], sides
 
-    nothing_yet = jnp.zeros((1 + count * len(noise), noise.shape[-1])).at[0].set(1)
-    return rollout(model, decide, nothing_yet, lanes_last(table), mesh)
+    nothing_yet = jnp.zeros((1 + count * len(noise), lanes)).at[0].set(1)
+    at_rest = jnp.zeros((2, len(scale), lanes))
+    return rollout(model, decide, (nothing_yet, at_rest), lanes_last(table), mesh)
 
 
 def _hold(model: Model, law: _Held, bounds: AnyArray, p: Array, noise: Array) -> Array:
@@ -170,7 +172,8 @@ def _hold(model: Model, law: _Held, bounds: AnyArray, p: Array, noise: Array) ->
 
     def error(u: Array) -> Array:
         y = model.measure(0, stage.steady_state(model, tuple(u), tuple(p)), tuple(u), tuple(p))
-        return law.H @ jnp.append(1.0, jnp.append(jnp.array(y), u) + noise)
+        seen = readings(jnp.array(y), noise, len(u)), u + noise[len(y) : len(y) + len(u)]
+        return law.H @ jnp.append(1.0, jnp.append(*seen))
 
     # Decoupled, each equation belongs to one input, and is given up when that input saturates.
     decouple = inverse(jax.jacfwd(error)(law.start))

@@ -10,14 +10,21 @@ from gdsoc_jax.model.units import same_unit
 
 
 def other_plant(law: Law, plant: Process) -> Iterator[str]:
-    """The bounds and the units in which the plant differs from the law."""
+    """The bounds, rate limits and units in which the plant differs from the law."""
     signals = law.signals
-    for name, *ours in zip(signals.inputs, signals.lower, signals.upper, strict=True):
-        if (theirs := plant.inputs[name]) != tuple(ours):
+    clipped = "Inputs were clipped to the law's, as its controller does, and then to the plant's."
+    for i, name in enumerate(signals.inputs):
+        ours, theirs = ((each.lower[i], each.upper[i]) for each in (signals, plant.signals))
+        if ours != theirs:
             yield (
-                f"The bounds of {name!r} are {tuple(ours)} in the law and {theirs} in the plant. "
-                "Inputs were clipped to the law's, as its controller does, and then to the "
-                "plant's. Design on the plant's bounds to use its range."
+                f"The bounds of {name!r} are {ours} in the law and {theirs} in the plant. "
+                f"{clipped} Design on the plant's bounds to use its range."
+            )
+        rates = [each.rate_limits[i] for each in (signals, plant.signals)]
+        if rates[0] != rates[1]:
+            yield (
+                f"The rate limit of {name!r} is {rates[0]:g} in the law and {rates[1]:g} in the "
+                f"plant. {clipped} Design with the plant's `input_rates`."
             )
     for name in (*law.measurements, *signals.inputs, "time"):
         unit, other = law.units.get(name), plant.units.get(name)
@@ -30,6 +37,8 @@ def other_plant(law: Law, plant: Process) -> Iterator[str]:
 
 def repeated_scenarios(seen: Iterable[Fingerprints] | None, test: Scenarios) -> Iterator[str]:
     """The warning, if test scenarios are among those `seen` in the design."""
+    if test.discrete and not any(each.in_order(test) for each in seen or ()):
+        return
     if count := int(seen_before(seen, test).sum()):
         partial = any(len(each.sums) == MOST_KEPT for each in seen or ()) and count < test.count
         yield (

@@ -1,17 +1,30 @@
 """Seeded noise that depends on the batch alone, so that laws are compared on the same draws."""
 
+import functools
+
 import numpy as np
+
+from gdsoc_jax.model.noise import Noise
+from gdsoc_jax.model.process import Process
 
 GROUP = 1024
 
 
-def standard_noise(seed: int, batches: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+def standard_noise(
+    seed: int, batches: np.ndarray, stream: int, shape: tuple[int, int]
+) -> np.ndarray:
     """Standard normal draws (len(batches), *shape) for these batch numbers, in rising order."""
     noise = np.empty((len(batches), *shape))
     groups, firsts = np.unique(batches // GROUP, return_index=True)
     for group, first, last in zip(groups, firsts, [*firsts[1:], len(batches)], strict=True):
         within = batches[first:last] % GROUP
-        noise[first:last] = np.random.default_rng([seed, group]).standard_normal(
-            (within[-1] + 1, *shape)
-        )[within]
+        noise[first:last] = np.random.default_rng(
+            [seed, group, *[stream] * (stream > 0)]
+        ).standard_normal((within[-1] + 1, *shape))[within]
     return noise
+
+
+def seeded_errors(process: Process, seed: int, batches: np.ndarray) -> np.ndarray:
+    """`Noise.errors` for these batch numbers."""
+    normal = functools.partial(standard_noise, seed, batches)
+    return np.asarray(Noise.of(process).errors(np, process.signals.intervals, normal))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from gdsoc_jax.closed_loop.loop import Batches, Loop
+from gdsoc_jax.model.noise import Noise
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.scenarios import Scenarios
 from gdsoc_jax.optimum.nominal import Nominal
@@ -102,6 +103,8 @@ class Pool:
         return Outcomes(*(whole.reshape(*shape, *whole.shape[1:]) for whole in wholes))
 
     def _noisy(self, table: np.ndarray, random: np.random.Generator) -> Batches:
-        signals = self.process.signals
-        draws = random.standard_normal((len(table), signals.intervals, len(signals.names)))
-        return Batches(table, draws * self.process.deviations)
+        def normal(stream: int, shape: tuple[int, int]) -> np.ndarray:
+            return random.standard_normal((len(table), *shape))
+
+        errors = Noise.of(self.process).errors(np, self.process.signals.intervals, normal)
+        return Batches(table, np.asarray(errors))

@@ -106,10 +106,13 @@ def better_than_recipe(law: Law) -> str:
 
 
 def _cause(optima: Optima, clipped: float) -> str:
+    rates = " or rate limits" * bool(optima.nominal.model.rated)
     if (share := optima.bounds_active.mean()) > 0.1:
-        return f"inputs sit on their bounds in {100 * share:.0f} % of the optima"
+        return f"inputs sit on their bounds{rates} in {100 * share:.0f} % of the optima"
     if clipped > _CLIPPING:
-        return f"{100 * clipped:.0f} % of the moves are clipped to a bound"
+        return f"{100 * clipped:.0f} % of the moves are clipped to their bounds{rates}"
+    if optima.process.signals.free_time:
+        return "the law makes the intervals uneven"
     if len(optima.nominal.optima.cost) > 1:
         return "the batch has competing optima"
     return "the law takes batches too far from their optima"

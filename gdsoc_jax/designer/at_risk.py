@@ -83,7 +83,7 @@ def design_at_risk(
 
 def _hopeless(optima: Optima, draft: Draft, recipe: Law) -> np.ndarray:
     """By limit, the share of scenarios that no inputs keep within it, if they start within all."""
-    broken = optima.columns.read("broken")
+    broken = optima.columns.read("broken")[:, : len(draft.model.limits)]
     if not len(rows := np.flatnonzero(broken.any(1))):
         return broken.mean(0)
     table, signals = optima.scenarios.take(rows).table(optima.process), recipe.signals

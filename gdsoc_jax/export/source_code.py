@@ -31,7 +31,7 @@ def forms_of(law: Law) -> tuple[np.ndarray, np.ndarray]:
 
 def _tables(law: Law) -> dict[str, Any]:
     """The forms as compressed sparse rows, so that a simple law is a small file."""
-    forms, weights = forms_of(law)
+    (forms, weights), signals = forms_of(law), law.signals
     forms = forms.reshape(-1, forms.shape[-1])
     # Keeping every constant means no array is empty, which C forbids.
     rows, columns = np.nonzero((forms != 0) | (np.arange(forms.shape[1]) == 0))
@@ -42,6 +42,8 @@ def _tables(law: Law) -> dict[str, Any]:
         "outer": weights[:, :, 1:],
         "used": np.isin(law.signals.measurements, law.measurements).astype(int),
         "trusted": trusted_range(law),
+        # A change cannot exceed the range, so twice that stands for no limit.
+        "rates": np.minimum(signals.rate_limits, 2 * np.subtract(signals.upper, signals.lower)),
     }
 
 

@@ -38,6 +38,7 @@ def _batch_rows(law: Law) -> Iterable[list[Any]]:
     lags = range(int((now - then).max(initial=0)) + 1)
     yield [
         *("interval", "time", "input", "lower", "upper"),
+        *["rate limit"] * bool(signals.rates),
         *(("part", "weight") if law.hidden else ()),
         "offset",
         *(f"gain on {name}(k{-lag or ''})" for lag in lags for name in law.measurements),
@@ -47,8 +48,9 @@ def _batch_rows(law: Law) -> Iterable[list[Any]]:
         by_lag[: k + 1] = gains[k, i, h, k::-1][: len(lags)]
         part = (f"tanh {h}" if h else "linear", float(weights[k, i, h]))
         yield [
-            *(k, k * signals.duration / count, _cell(signals.inputs[i])),
-            *(signals.lower[i], signals.upper[i]),
+            *(k, "" if signals.free_time else k * signals.duration / count),
+            *(_cell(signals.inputs[i]), signals.lower[i], signals.upper[i]),
+            *(rate if rate < np.inf and k else "" for rate in signals.rates[i : i + 1]),
             *(part if law.hidden else ()),
             float(forms[k, i, h, 0]),
             *by_lag.ravel().tolist(),

@@ -14,9 +14,11 @@ from gdsoc_jax.formats.json_text import layout, parse
 from gdsoc_jax.formats.law_schema import (
     LawVersion1,
     LawVersion2,
+    LawVersion3,
     NetworkRecord,
     RiskRecord,
     SignalsRecord,
+    SignalsVersion3,
     Sparse,
     StructureRecord,
 )
@@ -26,13 +28,14 @@ from gdsoc_jax.law.policy import Network, open_columns
 from gdsoc_jax.law.structure import Structure
 from gdsoc_jax.methods import REFINED
 from gdsoc_jax.model.fingerprints import Fingerprints
-from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.model.signals import LENGTH, Signals
 from gdsoc_jax.runtime.capacity import require_memory
 from gdsoc_jax.runtime.files import write_atomically
 from gdsoc_jax.version import __version__
 
 FORMAT = "gdsoc-law"
-VERSION = 2
+_VERSIONS: dict[int, type[LawVersion1]] = {1: LawVersion1, 2: LawVersion2, 3: LawVersion3}
+VERSION = max(_VERSIONS)
 
 
 def save_law(law: Law, path: str | os.PathLike[str]) -> Path:
@@ -88,13 +91,17 @@ def load_law(path: str | os.PathLike[str]) -> Law:
 
 
 def _document(law: Law) -> dict[str, Any]:
-    risk, network = law.risk, law.network
+    """In version 2 where that holds the law, so that earlier releases can open it too."""
+    risk, network, signals = law.risk, law.network, law.signals
+    newer = bool(signals.free_time or signals.rates or signals.every)
+    keys = (SignalsVersion3 if newer else SignalsRecord).__struct_fields__
+    rates = [rate if math.isfinite(rate) else None for rate in signals.rates]
     return {
         **{key: getattr(law, key, None) for key in LawVersion2.__struct_fields__},
         "format": FORMAT,
-        "version": VERSION,
+        "version": 3 if newer else 2,
         "package_version": __version__,
-        "signals": dataclasses.asdict(law.signals),
+        "signals": {key: rates if key == "rates" else getattr(signals, key) for key in keys},
         "units": dict(law.units),
         "structure": law.structure and _structure_document(law.structure),
         "predicted": law.predicted and dataclasses.asdict(law.predicted),
@@ -119,7 +126,8 @@ def _structure_document(structure: Structure) -> dict[str, Any]:
 
 def _law(document: dict[str, Any]) -> Law:
     """Types are checked by the schema, and here how the values fit each other."""
-    saved = checked(document, LawVersion1 if document.get("version") == 1 else LawVersion2)
+    version = document.get("version")
+    saved = checked(document, next((v for n, v in _VERSIONS.items() if n == version), LawVersion2))
     signals, measurements = _signals(saved.signals), tuple(saved.measurements)
     if measurements != tuple(name for name in signals.measurements if name in measurements):
         raise wrong("measurements", "some of `signals.measurements`, in their order", measurements)
@@ -187,7 +195,35 @@ def _signals(saved: SignalsRecord) -> Signals:
     if saved.steady and saved.intervals > 1:
         raise wrong("signals.intervals", "1 for a steady law", saved.intervals)
     horizon = (saved.intervals, saved.duration, saved.steady)
-    return Signals(tuple(saved.measurements), tuple(saved.inputs), lower, upper, scale, *horizon)
+    signals = Signals(tuple(saved.measurements), tuple(saved.inputs), lower, upper, scale, *horizon)
+    return _with_plant(signals, saved) if isinstance(saved, SignalsVersion3) else signals
+
+
+def _with_plant(signals: Signals, saved: SignalsVersion3) -> Signals:
+    """With the free time, the rate limits and the sensors' timing."""
+    if signals.steady:
+        raise wrong("version", "2 for a steady law", 3)
+    count = len(signals.measurements) * bool(saved.every)
+    sizes = {"rates": len(signals.inputs) * bool(saved.rates), "every": count, "delay": count}
+    for key, size in sizes.items():
+        if len(getattr(saved, key)) != size:
+            raise wrong(f"signals.{key}", f"a list of {size}", getattr(saved, key))
+    if max(saved.delay, default=0) >= signals.intervals:
+        raise wrong("signals.delay", f"below {signals.intervals}", saved.delay)
+    if saved.shortest is not None:
+        lengths = (saved.shortest / signals.intervals, signals.duration / signals.intervals)
+        last = (signals.lower[-1], signals.upper[-1])
+        if signals.inputs[-1] != LENGTH or not np.allclose(last, lengths, rtol=1e-12, atol=0):
+            raise GdsocError(
+                f"with `signals.shortest`, the last input must be {LENGTH!r}, within {lengths}."
+            )
+    return dataclasses.replace(
+        signals,
+        shortest=saved.shortest,
+        rates=tuple(math.inf if rate is None else rate for rate in saved.rates),
+        every=tuple(min(every, signals.intervals) for every in saved.every),
+        delay=tuple(saved.delay),
+    )
 
 
 def _network(saved: NetworkRecord, signals: Signals, barred: np.ndarray) -> Network:

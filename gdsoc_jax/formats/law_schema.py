@@ -81,3 +81,14 @@ class LawVersion1(Record):
 class LawVersion2(LawVersion1):
     trained: bool
     seen: list[SeenRecord] | None
+
+
+class SignalsVersion3(SignalsRecord):
+    shortest: Positive | None
+    rates: list[Positive | None]
+    every: list[Count]
+    delay: list[Whole]
+
+
+class LawVersion3(LawVersion2):
+    signals: SignalsVersion3

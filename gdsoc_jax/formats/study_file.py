@@ -15,7 +15,8 @@ from gdsoc_jax.formats.study import Study
 from gdsoc_jax.formats.user_files import read_bytes, respelt, unicode_text, with_keys_respelt
 from gdsoc_jax.methods import METHODS
 
-VERSION = 1
+VERSION = 2
+"""Version 2 added the "choice" distribution, and reads version 1 as it is."""
 _MOST_BYTES = 2**20
 _UNREADABLE = "\ufffd"
 _NOT_UNICODE = "It is not UTF-8 text, which TOML requires. Save it as UTF-8."
@@ -117,9 +118,9 @@ def _respell_keywords(fields: dict[str, Any]) -> None:
 def _study(content: dict[str, Any], folder: Path) -> Study:
     content = with_keys_respelt(content, SECTIONS[""])
     # First, since a newer file's keys would otherwise be called misspelt.
-    if type(version := content.get("version", VERSION)) is int and version != VERSION:
+    if type(version := content.get("version", VERSION)) is int and not 1 <= version <= VERSION:
         raise GdsocError(
-            f"`version` is {version}, and this gdsoc-jax reads version {VERSION}. Upgrade "
+            f"`version` is {version}, and this gdsoc-jax reads 1 to {VERSION}. Upgrade "
             "gdsoc-jax if the file was written for a newer one."
         )
     fields = _checked("", content)

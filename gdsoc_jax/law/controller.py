@@ -40,12 +40,16 @@ class Status:
 class Controller:
     """One batch under a law. Call it at the start of each interval; `reset` starts the next batch.
 
-    Its inputs are always finite and within their bounds. A call that raises does not use up the
-    interval, so it can be made again.
+    Its inputs are always finite, and within their bounds and rate limits. A call that raises does
+    not use up the interval, so it can be made again.
     """
 
     interval: int
     """The interval that the next call serves."""
+    hold: float
+    """How long to hold the last call's inputs. With a free batch time, the law has chosen it."""
+    until: float
+    """When that hold ends, from the start of the batch: the time of the next call, or the end."""
     status: Status
     """Of the last call."""
     warnings: tuple[str, ...]
@@ -65,50 +69,78 @@ class Controller:
     def reset(self) -> None:
         """Forget the measurements so far, and go back to interval 0."""
         self.interval, self.status, self.warnings = 0, Status(), ()
+        self.hold = self.until = 0.0
         self._measured = np.zeros(self.law.nominal_measurements.shape)
+        self._sent = np.zeros(len(self.law.signals.inputs))
+
+    @property
+    def finished(self) -> bool:
+        """Whether the last inputs have been given, so that the batch ends at `until`."""
+        return self.interval >= self.law.signals.intervals
+
+    @property
+    def due(self) -> tuple[str, ...]:
+        """The measurements that the next call expects. Any others are ignored."""
+        signals = self.law.signals
+        arriving = (signals.arrival == self.interval).any(0) & (not self.finished)
+        return _named(signals.measurements, self._used & arriving)
 
     def step(self, measurements: Mapping[str, Any]) -> dict[str, float]:
         """Take one interval's measurements, and give its inputs. A plain call does the same.
 
         Args:
-            measurements: By name, at the start of the interval.
+            measurements: By name, those that arrive at the start of this interval.
 
         Returns:
-            The inputs by name, finite and within their bounds.
+            The inputs by name, finite and within their bounds and rate limits.
 
         Raises:
             GdsocError: If the batch is over, a name is unknown, or a value is not a number.
         """
         law, signals, k = self.law, self.law.signals, self.interval
-        if k >= signals.intervals:
+        if self.finished:
             raise GdsocError(
                 f"The batch is over: all {signals.intervals} intervals have had their inputs. "
                 "Call `reset()` to start the next batch."
             )
         readings = self._readings(measurements)
-        good = self._used & np.isfinite(readings)
-        self._measured[k] = np.where(good, readings, law.nominal_measurements[k] * self._used)
+        due = np.isin(signals.measurements, self.due)
+        good, sample = due & np.isfinite(readings), (signals.latest[k], np.arange(len(due)))
+        safe = np.where(good, readings, law.nominal_measurements[sample])
+        self._measured[sample] = np.where(due, safe, self._measured[sample])
         with np.errstate(over="ignore", invalid="ignore"):
             wanted = command(np, law.policy, k, np.append(1.0, self._measured)[:, None])[:, 0]
-        low, high = self._trusted[:, k]
+        low, high = (edge[sample] for edge in self._trusted)
         self.status = Status(
-            missing=_named(signals.measurements, self._used & ~good),
+            missing=_named(signals.measurements, due & ~good),
             outside=_named(signals.measurements, good & ((readings < low) | (readings > high))),
             overflow=_named(signals.inputs, ~np.isfinite(wanted)),
         )
         if not self.status.ok:
             self.warnings += (f"Interval {k}: {self.status}. Check the sensors.",)
             warn(self.warnings[-1:])
-        self.interval += 1
-        safe = np.where(np.isfinite(wanted), wanted, law.nominal_inputs[k])
-        clipped = np.clip(safe, signals.lower, signals.upper)
-        return dict(zip(signals.inputs, clipped.tolist(), strict=True))
+        return self._send(np.where(np.isfinite(wanted), wanted, law.nominal_inputs[k]))
 
     __call__ = step
 
     def __repr__(self) -> str:
         done = f"{self.interval} of {self.law.signals.intervals} intervals done"
         return f"Controller({self.law.process_name!r}, {done}, {self.status})"
+
+    def _send(self, wanted: np.ndarray) -> dict[str, float]:
+        signals = self.law.signals
+        reach = signals.rate_limits if self.interval else np.inf
+        wanted = np.clip(wanted, self._sent - reach, self._sent + reach)
+        self._sent = np.clip(wanted, signals.lower, signals.upper)
+        self.interval += 1
+        even = signals.duration / signals.intervals
+        self.hold = float(self._sent[-1]) if signals.free_time else even
+        self.until += self.hold
+        if self.finished:
+            # The sum may pass an end of the range by its rounding.
+            least = signals.shortest or signals.duration
+            self.until = min(max(self.until, least), signals.duration)
+        return dict(zip(signals.plant_inputs, self._sent.tolist(), strict=False))
 
     def _readings(self, measurements: Mapping[str, Any]) -> np.ndarray:
         names = self.law.signals.measurements
@@ -121,8 +153,8 @@ class Controller:
         for name in given:
             if name not in names:
                 raise unknown_name("measurement", name, names)
-        used = self.law.measurements
-        return np.array([_number(n, given.get(n)) if n in used else 0.0 for n in names])
+        due = self.due
+        return np.array([_number(n, given.get(n)) if n in due else 0.0 for n in names])
 
 
 def trusted_range(law: Law) -> np.ndarray:

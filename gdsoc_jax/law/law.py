@@ -19,7 +19,7 @@ from gdsoc_jax.law.policy import Network, Policy, command, gains_of, recipe_matr
 from gdsoc_jax.law.structure import Structure
 from gdsoc_jax.model.fingerprints import Fingerprints
 from gdsoc_jax.model.process import Process, require_process
-from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.model.signals import LENGTH, Signals
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.nominal_search import nominal_of
 from gdsoc_jax.runtime.masks import masked_as_nan
@@ -126,6 +126,13 @@ class Law(Summarised):
         """The linear part as (L, n_u, 1 + L·n_y): u(k) = gains[k] · [1, y(0), …, y(L−1)]."""
         return self.policy.gains
 
+    def latest_gains(self) -> tuple[np.ndarray, np.ndarray]:
+        """The gains (L, n_u, n_y) on the latest values, and (L, n_u, L, n_y) on the others."""
+        signals, gains = self.signals, np.asarray(self.gains)
+        each = gains[:, :, 1:].reshape(*gains.shape[:2], *signals.latest.shape)
+        latest = signals.latest[:, None, None] == np.arange(signals.intervals)[:, None]
+        return (each * latest).sum(2), each * ~latest
+
     def command(
         self, k: int | Array, y: Float[Array | np.ndarray, "interval measurement"]
     ) -> Float[Array, " input"]:
@@ -133,10 +140,11 @@ class Law(Summarised):
 
         Args:
             k: The interval, from 0.
-            y: The measurements, (L, n_y). Rows after k are ignored.
+            y: The measurements, (L, n_y), each in the row of the interval in which it was sampled.
+                Those that were not sampled, or have not arrived by k, are ignored and may be NaN.
 
         Returns:
-            The input, (n_u,).
+            The input, (n_u,). With a free time, the interval's length follows it.
 
         Raises:
             GdsocError: If `y` has another shape, `k` is past the end, or a steady law does not
@@ -150,7 +158,7 @@ class Law(Summarised):
         if not isinstance(k, jax.Array) and whole_number("k", k, 0) >= intervals:
             raise GdsocError(f"Interval {k} is past the end: they run from 0 to {intervals - 1}.")
         used = np.isin(self.signals.measurements, self.measurements)
-        seen = jnp.append(1.0, jnp.where((jnp.arange(intervals)[:, None] <= k) & used, y, 0))
+        seen = jnp.append(1.0, jnp.where((self.signals.arrival <= k) & used, y, 0))
         return jnp.where(
             (k >= 0) & (k < intervals), command(jnp, self.policy, k, seen[:, None])[:, 0], jnp.nan
         )
@@ -234,12 +242,15 @@ jax.tree_util.register_pytree_node(
 def law_for(process: Process, nominal: Nominal, **fields: Any) -> Law:
     """A law with the names and the nominal batch of `process`."""
     fields["H"].flags.writeable = False
+    units = dict(process.units)
+    if process.signals.free_time and "time" in units:
+        units[LENGTH] = units["time"]
     return Law(
         signals=process.signals,
         nominal_inputs=nominal.inputs,
         nominal_measurements=nominal.measurements.copy(),
         process_name=process.name,
-        units=process.units,
+        units=units,
         process=process,
         **fields,
     )
@@ -259,7 +270,7 @@ def require_law(value: object, signals: Signals | None = None) -> Law:
             f"{type(value).__name__}."
         )
     if signals is not None:
-        value.signals.require_match(signals)
+        value.signals.require_match(signals, value.measurements)
     return value
 
 
@@ -297,6 +308,7 @@ def checked_matrix(signals: Signals, H: ArrayLike) -> np.ndarray:
         matrix[:, signals.input_columns] = minus_one
     if len(ahead := np.argwhere(~signals.causal & (np.abs(matrix) > rounding))):
         raise GdsocError(
-            f"H is not causal: {signals.describe(*ahead[0])}, looks into the future. Make it zero."
+            f"H is not causal: {signals.describe(*ahead[0])}, {signals.unknown(ahead[0][1])}. "
+            "Make it zero."
         )
     return matrix * signals.causal

@@ -33,12 +33,9 @@ def describe(law: Law) -> Table:
         rows = [[f"hold {_formula(row, signals.names)} = 0"] for row in law.H]
         return Table("; ".join(title), (), rows, law.warnings)
 
-    each = law.gains[:, :, 1:].reshape(
-        signals.intervals, len(signals.inputs), signals.intervals, -1
-    )
-    used = np.isin(signals.measurements, law.measurements)
-    now = np.concatenate([law.gains[:, :, :1], np.einsum("kikj->kij", each)[:, :, used]], axis=2)
-    earlier = np.count_nonzero(each[..., used]) > np.count_nonzero(now[:, :, 1:])
+    latest, others = law.latest_gains()
+    used, earlier = np.isin(signals.measurements, law.measurements), others.any()
+    now = np.concatenate([law.gains[:, :, :1], latest[:, :, used]], axis=2)
     effect = np.abs(now[:, :, 1:]) * np.abs(law.nominal_measurements[:, used]).max(0)
     rounding = (effect > 0) & (effect < 1e-13 * np.array(signals.scale)[:, None])
     now[:, :, 1:][rounding] = 0
@@ -57,7 +54,9 @@ def describe(law: Law) -> Table:
         rows[_MOST_ROWS // 2 : -_MOST_ROWS // 2] = [["…"] * len(rows[0])]
     if earlier:
         title.append("gains on earlier measurements are not shown")
-    header = ("k", "input", "offset", *(f"× {name}(k)" for name in law.measurements))
+    prompt = (signals.latest == np.arange(signals.intervals)[:, None]).all(0)[used]
+    when = zip(law.measurements, np.where(prompt, "k", "latest"), strict=True)
+    header = ("k", "input", "offset", *(f"× {name}({sample})" for name, sample in when))
     return Table("; ".join(title), header, rows, law.warnings)
 
 

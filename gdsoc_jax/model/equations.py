@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, Generic, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from gdsoc_jax.model.signals import Signals
-from gdsoc_jax.model.tracing import Equations, digest
+from gdsoc_jax.model.tracing import Equations, Shapes, digest
 from gdsoc_jax.runtime.arrays import A
 
 # How far inside a stretch of time the model is read at its ends, as a share of an interval.
@@ -51,6 +52,10 @@ class Model:
     terminal: Equations
     terminal_limits: Equations
     path_limits: Equations
+    shapes: Shapes
+    """The states as the user's functions see them."""
+    move_cost: tuple[float, ...] = ()
+    """If any input has one, each one's weight."""
     solver: Any = None
     """A Diffrax solver, "implicit" for the built-in stiff one, or None for Tsit5."""
     checks: int = 1
@@ -97,6 +102,35 @@ class Model:
         return np.concatenate(
             [np.arange(ending), np.tile(along, self.signals.intervals * self.path_points)]
         )
+
+    @property
+    def rated(self) -> list[int]:
+        """The inputs whose rate limits can bind."""
+        rates = self.signals.rates if self.signals.intervals > 1 else ()
+        return [index for index, rate in enumerate(rates) if rate < np.inf]
+
+    @property
+    def constraints(self) -> tuple[str, ...]:
+        """What an optimum must meet: the limits, then the rate limits, which a law clips to."""
+        return self.limits + tuple(f"rate of {self.signals.inputs[i]}" for i in self.rated)
+
+    @property
+    def constraint_rows(self) -> int:
+        return self.limit_rows + 2 * (self.signals.intervals - 1) * len(self.rated)
+
+    @property
+    def constraint_of_row(self) -> np.ndarray:
+        """`limit_of_row`, and then each rated input's rises and falls."""
+        rates = np.arange(len(self.limits), len(self.constraints))
+        return np.append(self.limit_of_row, np.repeat(rates, 2 * (self.signals.intervals - 1)))
+
+    def named_states(self, states: np.ndarray) -> dict[str, np.ndarray]:
+        """An array (…, state) by the user's names, each with its own shape last."""
+        named, lead = {}, states.shape[:-1]
+        for name, shape in self.shapes.items() if self.kind != "steady" else ():
+            part, states = np.split(states, [math.prod(shape)], axis=-1)
+            named[name] = part.reshape(*lead, *shape)
+        return named
 
     @property
     def on_states_alone(self) -> np.ndarray:
@@ -148,7 +182,7 @@ class Model:
             solver = equinox.tree_pformat(solver, short_arrays=False), type(solver).__module__
         events = (self.events, self.most_events is not None, self.even_checks)
         mesh = (solver, self.checks, self.adaptive, self.tape, events)
-        return f"Model{(self.kind, self.signals, roles, *mesh, self.digest)}"
+        return f"Model{(self.kind, self.signals, self.move_cost, roles, *mesh, self.digest)}"
 
     def __repr__(self) -> str:
         """Equal for equal equations, so compiled code is shared and never stale."""

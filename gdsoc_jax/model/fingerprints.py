@@ -36,6 +36,14 @@ class Fingerprints:
         sums, slack = terms.sum(0), ROUNDING * np.maximum(np.abs(terms), 1).sum(0)
         return known.searchsorted(sums - slack) < known.searchsorted(sums + slack, "right")
 
+    def in_order(self, scenarios: Scenarios) -> bool:
+        """Whether `scenarios` begin with ours, row for row, as a draw from the same seed does."""
+        count = min(len(self.sums), scenarios.count)
+        if not self.weights or not self.weights.keys() <= scenarios.keys():
+            return False
+        sums = _terms(self.weights, scenarios.take(slice(count))).sum(0)
+        return bool(np.allclose(sums, self.sums[:count], rtol=ROUNDING, atol=ROUNDING))
+
 
 def seen_before(seen: Iterable[Fingerprints] | None, scenarios: Scenarios) -> np.ndarray:
     """Whether each of `scenarios` is in any of these sets, (N,)."""

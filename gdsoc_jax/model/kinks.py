@@ -8,6 +8,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.operations import line_of
+from gdsoc_jax.model.tracing import Equations
 
 _KINKED = frozenset(
     ("abs", "ceil", "clamp", "floor", "ge", "gt", "le", "lt", "max", "min", "rem", "round", "sign")
@@ -16,18 +17,22 @@ _KINKED = frozenset(
 
 def kinks_of(model: Model) -> list[str]:
     """Phrases such as "`dynamics` (model.py:12 (rates))", one for each line with a kink or jump."""
+    ends = (model.terminal, model.terminal_limits)
+    functions = (model.advance, model.running, *ends, model.path_limits)
+    return _places(functions, slice(1, -len(model.parameters) or None))
+
+
+def switches_in_time(model: Model) -> list[str]:
+    """The same, for what is not smooth in the time."""
+    return _places((model.advance, model.running, model.path_limits), slice(1))
+
+
+def _places(functions: Sequence[Equations | None], arguments: slice) -> list[str]:
     places = []
-    for function in (
-        model.advance,
-        model.running,
-        model.terminal,
-        model.terminal_limits,
-        model.path_limits,
-    ):
+    for function in functions:
         if function is not None:
             jaxpr = function.jaxpr.jaxpr
-            varying = jaxpr.invars[1 : len(jaxpr.invars) - len(model.parameters)]
-            for equation in _kinked(jaxpr, varying):
+            for equation in _kinked(jaxpr, jaxpr.invars[arguments]):
                 places.append(f"`{function.role}` at {line_of(equation)}")
     return list(dict.fromkeys(places))
 

@@ -1,19 +1,16 @@
-"""The processes that users write down, and the checks on them."""
+"""What batch and steady processes have in common, and the checks on that."""
 
 import dataclasses
-import functools
-import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from gdsoc_jax.errors import GdsocError, unknown_name, whole_number
+from gdsoc_jax.model.checks import bounds_of, finite_number, named_values, positive
 from gdsoc_jax.model.equations import Model
+from gdsoc_jax.model.sensors import Sensor, with_timing
 from gdsoc_jax.model.signals import Signals
-from gdsoc_jax.model.solver_check import require_usable
-from gdsoc_jax.model.tracing import trace
-from gdsoc_jax.runtime import capacity
 from gdsoc_jax.runtime.pickling import HoldsFunctions
 
 Function = Callable[..., Any]
@@ -21,11 +18,12 @@ Function = Callable[..., Any]
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Process(HoldsFunctions):
-    """What batch and steady processes have in common."""
+    """The base of `BatchProcess` and `SteadyProcess`."""
 
     parameters: Mapping[str, float]
     inputs: Mapping[str, tuple[float, float]]
     noise: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    sensors: Mapping[str, Sensor] = dataclasses.field(default_factory=dict)
     name: str = "process"
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     input_guess: Mapping[str, Any] = dataclasses.field(default_factory=dict)
@@ -37,19 +35,21 @@ class Process(HoldsFunctions):
     """Where things stand in H and ξ̄."""
 
     def __post_init__(self) -> None:
-        for field in ("parameters", "inputs", "noise", "units", "input_guess", "input_scale"):
-            value = getattr(self, field)
-            if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
-                raise GdsocError(f"`{field}` must be a dict keyed by name, not {value!r}.")
-            self._set(field, dict(value))
+        optional = [each.name for each in dataclasses.fields(self) if each.default_factory is dict]
+        for field in ("parameters", "inputs", *optional):
+            self._set(field, named_values(field, getattr(self, field)))
         self._set(
-            "parameters", {n: _number(f"Parameter {n!r}", v) for n, v in self.parameters.items()}
+            "parameters",
+            {n: finite_number(f"Parameter {n!r}", v) for n, v in self.parameters.items()},
         )
-        self._set("inputs", {name: _bounds(name, pair) for name, pair in self.inputs.items()})
-        self._set("noise", {n: _number(f"The noise of {n!r}", v) for n, v in self.noise.items()})
+        self._set("inputs", {name: bounds_of(name, pair) for name, pair in self.inputs.items()})
+        self._set(
+            "noise", {n: finite_number(f"The noise of {n!r}", v) for n, v in self.noise.items()}
+        )
         if not self.inputs:
             raise GdsocError('`inputs` is empty. Give at least one, such as {"feed": (0.0, 1.0)}.')
-        self._set("signals", self.trace().signals)
+        self._check_moves()
+        self._set("signals", with_timing(self.trace().signals, self.sensors))
         for name in self.signals.measurements:
             if name in self.inputs:
                 raise GdsocError(
@@ -57,8 +57,8 @@ class Process(HoldsFunctions):
                     "inputs are known to the law already."
                 )
         for name, deviation in self.noise.items():
-            if name not in self.signals.names:
-                raise unknown_name("measurement or input in `noise`:", name, self.signals.names)
+            if name not in (known := (*self.measurements, *self.inputs)):
+                raise unknown_name("measurement or input in `noise`:", name, known)
             if deviation < 0:
                 raise GdsocError(
                     f"The noise of {name!r} is negative ({deviation}). Give a standard deviation, "
@@ -68,13 +68,16 @@ class Process(HoldsFunctions):
             if name not in self.inputs:
                 raise unknown_name("input in `input_guess` or `input_scale`:", name, self.inputs)
         for name, scale in self.input_scale.items():
-            _positive(f"The `input_scale` of {name!r}", scale)
+            positive(f"The `input_scale` of {name!r}", scale)
         for field in ("cost_scale", "time_limit"):
             if getattr(self, field) is not None:
-                _positive(f"`{field}`", getattr(self, field))
+                positive(f"`{field}`", getattr(self, field))
         if self.starts is not None:
             self._set("starts", whole_number("starts", self.starts, 1))
         self.guessed_inputs()
+
+    def _check_moves(self) -> None:
+        """Check what is said of the changes of the inputs, once their names are known."""
 
     def trace(self) -> Model:
         """The equations as they are now. Tracing anew catches a global that a notebook changed."""
@@ -116,7 +119,8 @@ class Process(HoldsFunctions):
     def guessed_inputs(self) -> np.ndarray:
         """The first start of the nominal solve, (L, n_u): `input_guess`, or else mid-range."""
         columns = []
-        for name, (lower, upper) in self.inputs.items():
+        signals = self.signals
+        for name, lower, upper in zip(signals.inputs, signals.lower, signals.upper, strict=True):
             try:
                 guess = np.asarray(self.input_guess.get(name, (lower + upper) / 2), dtype=float)
                 columns.append(np.broadcast_to(guess, self.signals.intervals))
@@ -145,211 +149,6 @@ class Process(HoldsFunctions):
         return Signals(measurements, tuple(self.inputs), lower, upper, scale, *horizon)
 
 
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class BatchProcess(Process):
-    """A batch process, written with `jax.numpy` on dicts of scalars, in your own units.
-
-    In the functions, `x`, `u` and `p` map names to the states, inputs and parameters of one batch.
-    Give `dynamics` and `duration`, or else `transition`, and at least one of the two costs.
-    The arguments from `input_guess` on override what is otherwise found for you.
-
-    Args:
-        parameters: Each name's nominal value. Put everything that is uncertain here.
-        inputs: Each name's finite bounds, (lower, upper). Their distance sets its scale.
-        initial_state: `f(p)`, a dict with each state's first value.
-        measure: `f(t, x, p)`, a dict of the measurements at the start of an interval.
-        intervals: How often the law acts. Inputs are held over each interval.
-        dynamics: `f(t, x, u, p)`, dx/dt keyed like the states.
-        duration: The length of the batch.
-        transition: `f(k, x, u, p)`, the next state of a model in discrete time. The other
-            functions then get the step k as their time too.
-        terminal_cost: `f(x, p)`, the cost at the end, which is minimised.
-        running_cost: `f(t, x, u, p)`, integrated over the batch, or summed over its steps.
-        terminal_constraints: `f(x, p)`, a dict of values that are to be ≤ 0 at the end.
-        path_constraints: `f(t, x, u, p)`, a dict of values that are to be ≤ 0 throughout.
-        noise: The standard deviation of each measurement or input; zero if left out.
-        name: A label for tables and plots.
-        units: Labels by name. The keys "time" and "cost" are allowed too.
-        input_guess: For each input a number, or one for each interval: the first start of the
-            nominal solve. By default, mid-range.
-        starts: How many starts the nominal solve explores. By default 16, and more near the
-            best optimum while others compete with it.
-        time_limit: Seconds for the nominal solve, after which the best point so far is used,
-            with a warning. The clock is read between steps, so compiling can overrun it.
-        events: Times at which something happens. By default they are found from the model.
-        input_scale: A typical change of each input. By default, its range.
-        cost_scale: A typical change of the cost, which convergence is judged against. By
-            default it comes from each scenario's cost and curvature.
-        solver: A Diffrax solver, explicit or ESDIRK. By default Tsit5, or Kvaerno5 if stiff.
-        steps: The least integration steps in an interval. An error estimate may add more.
-        path_checks: Points in an interval at which path limits are imposed. By default, as
-            many from 4 to 32 as the optima need.
-
-    Raises:
-        GdsocError: If an argument is malformed, or JAX cannot trace a function.
-
-    Example:
-        >>> tank = gd.BatchProcess(
-        ...     parameters={"drain": 0.5},
-        ...     inputs={"flow": (0.0, 2.0)},
-        ...     initial_state=lambda p: {"level": 1.0},
-        ...     dynamics=lambda t, x, u, p: {"level": u["flow"] - p["drain"] * x["level"]},
-        ...     measure=lambda t, x, p: {"level": x["level"]},
-        ...     running_cost=lambda t, x, u, p: (x["level"] - 1.5) ** 2 + u["flow"] ** 2,
-        ...     noise={"level": 0.02},
-        ...     duration=2.0,
-        ...     intervals=5,
-        ... )
-        >>> tank.measurements
-        ('level',)
-    """
-
-    initial_state: Function
-    measure: Function
-    intervals: int
-    duration: float | None = None
-    dynamics: Function | None = None
-    transition: Function | None = None
-    terminal_cost: Function | None = None
-    running_cost: Function | None = None
-    terminal_constraints: Function | None = None
-    path_constraints: Function | None = None
-    solver: Any = None
-    steps: int | None = None
-    path_checks: int | None = None
-    events: Sequence[float] = ()
-
-    def __post_init__(self) -> None:
-        self._set("intervals", whole_number("intervals", self.intervals, 1))
-        if (self.dynamics is None) == (self.transition is None):
-            raise GdsocError(
-                "Give either `dynamics` (continuous time) or `transition` (discrete time), "
-                "and not both."
-            )
-        if self.terminal_cost is None and self.running_cost is None:
-            raise GdsocError(
-                "There is nothing to minimise. Give `terminal_cost` or `running_cost`."
-            )
-        if self.dynamics is not None or self.duration is not None:
-            _positive("`duration`", self.duration)
-        for field in ("steps", "path_checks"):
-            if getattr(self, field) is not None:
-                whole_number(field, getattr(self, field), 1)
-        if self.solver is not None:
-            require_usable(self.solver)
-        self._set("events", self._checked_events())
-        moves = self.intervals * (len(self.inputs) if isinstance(self.inputs, Mapping) else 1)
-        if moves > capacity.MAX_MOVES:
-            raise GdsocError(
-                f"{self.intervals:,} `intervals` make {moves:,} input moves, and the limit is "
-                f"{capacity.MAX_MOVES:,}: one scenario's Hessian alone would take "
-                f"{8 * moves**2 / 2**20:,.0f} MiB. Use fewer intervals; the integration accuracy "
-                "does not depend on them."
-            )
-        super().__post_init__()
-
-    def _checked_events(self) -> tuple[float, ...]:
-        if isinstance(self.events, str | Mapping) or not isinstance(self.events, Iterable):
-            raise GdsocError(f"`events` must be a list of times, not {self.events!r}.")
-        times = sorted({_number("Each of `events`", time) for time in self.events})
-        if times and self.dynamics is None:
-            raise GdsocError("`events` are for continuous time. Leave them out with `transition`.")
-        for time in times:
-            if not 0 <= time <= (self.duration or 0):
-                raise GdsocError(
-                    f"The event at {time:g} is outside the batch. Give `events` between 0 and the "
-                    f"`duration`, {self.duration:g}."
-                )
-        return tuple(times)
-
-    def trace(self) -> Model:
-        names = {"x": (), "u": (), "p": tuple(self.parameters)}
-        initial = trace("initial_state", self.initial_state, "p", names)
-        if not initial.names:
-            raise GdsocError("`initial_state` returns no states. Return a dict of at least one.")
-        of_state = functools.partial(trace, names={**names, "x": initial.names})
-        of_move = functools.partial(
-            trace, names={**names, "x": initial.names, "u": tuple(self.inputs)}
-        )
-        continuous = self.dynamics is not None
-        role, time = ("dynamics", "t") if continuous else ("transition", "k")
-        measure = of_move("measure", self.measure, time + "xp")
-        running = of_move("running_cost", self.running_cost, time + "xup", returns="number")
-        ends = of_state("terminal_constraints", self.terminal_constraints, "xp")
-        paths = of_move("path_constraints", self.path_constraints, time + "xup")
-        for name in set(ends.names) & set(paths.names):
-            raise GdsocError(
-                f"{name!r} names both a terminal and a path limit. Rename one of them."
-            )
-        return Model(
-            kind="continuous" if continuous else "discrete",
-            signals=self._signals(
-                measure.names, self.intervals, float(self.duration or self.intervals)
-            ),
-            parameters=names["p"],
-            initial=initial,
-            advance=of_move(role, getattr(self, role), time + "xup", returns=initial.names),
-            measure=measure,
-            running=running if self.running_cost else None,
-            terminal=of_state("terminal_cost", self.terminal_cost, "xp", returns="number"),
-            terminal_limits=ends,
-            path_limits=paths,
-            solver=self.solver,
-            events=tuple(self.events),
-            checks=(self.path_checks or 4) if paths.names and continuous else 1,
-            more_checks=bool(paths.names) and continuous and self.path_checks is None,
-        )
-
-
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class SteadyProcess(Process):
-    """A process at steady state, written with `jax.numpy` on dicts of scalars.
-
-    It also takes `name`, `units`, `input_guess`, `starts`, `time_limit`, `input_scale` and
-    `cost_scale`, as `BatchProcess` does.
-
-    Args:
-        parameters: Each name's nominal value.
-        inputs: Each name's finite bounds, (lower, upper).
-        cost: `f(x, u, p)`, one number, which is minimised.
-        measure: `f(x, u, p)`, a dict of measurements.
-        balance: `f(x, u, p)`, residuals that are zero at steady state, keyed like `guess`.
-        guess: The states from which the balances are solved. A model with no states leaves out
-            both this and `balance`.
-        noise: The standard deviation of each measurement or input; zero if left out.
-
-    Raises:
-        GdsocError: If an argument is malformed, or JAX cannot trace a function.
-    """
-
-    cost: Function
-    measure: Function
-    balance: Function | None = None
-    guess: Mapping[str, float] | None = None
-
-    def trace(self) -> Model:
-        if (self.balance is None) != (not self.guess) or not isinstance(self.guess, Mapping | None):
-            raise GdsocError(
-                "`balance` and `guess` go together: give both, with `guess` a dict of starting "
-                "values for the states, or neither for a model with no states."
-            )
-        guess = {n: _number(f"The `guess` for {n!r}", v) for n, v in (self.guess or {}).items()}
-        names = {"x": tuple(guess), "u": tuple(self.inputs), "p": tuple(self.parameters)}
-        measure = trace("measure", self.measure, "xup", names)
-        return Model(
-            kind="steady",
-            signals=self._signals(measure.names, 1, 1.0, True),
-            parameters=names["p"],
-            initial=trace("guess", lambda p: guess, "p", {**names, "x": (), "u": ()}),
-            advance=trace("balance", self.balance, "xup", names, returns=names["x"]),
-            measure=measure,
-            running=trace("cost", self.cost, "xup", names, returns="number"),
-            terminal=trace("terminal_cost", None, "", {**names, "u": ()}, returns="number"),
-            terminal_limits=trace("terminal_constraints", None, "", {**names, "u": ()}),
-            path_limits=trace("path_constraints", None, "", names),
-        )
-
-
 def require_process(value: object) -> Process:
     """`value`, refused unless it is a process."""
     if not isinstance(value, Process):
@@ -360,32 +159,12 @@ def require_process(value: object) -> Process:
     return value
 
 
-def _number(label: str, value: Any) -> float:
+def with_single_values(traced: Callable[[bool], Model]) -> Model:
+    """An array of one value is taken for a number, unless the model indexes it."""
     try:
-        number = math.nan if isinstance(value, str) else float(value)
-    except (TypeError, ValueError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise GdsocError(f"{label} must be one finite number, not {value!r}.")
-    return number
-
-
-def _positive(label: str, value: Any) -> None:
-    if _number(label, value) <= 0:
-        raise GdsocError(f"{label} must be above zero, not {value!r}.")
-
-
-def _bounds(name: str, pair: Any) -> tuple[float, float]:
-    try:
-        lower, upper = pair
-    except (TypeError, ValueError):
-        raise GdsocError(
-            f"Input {name!r} needs its bounds as (lower, upper), not {pair!r}."
-        ) from None
-    lower, upper = (_number(f"Each bound of input {name!r}", bound) for bound in (lower, upper))
-    if lower >= upper:
-        raise GdsocError(
-            f"The bounds of input {name!r} are reversed or equal: ({lower}, {upper}). Give "
-            "(lower, upper); an input that cannot move belongs in `parameters`."
-        )
-    return lower, upper
+        return traced(True)
+    except GdsocError as error:
+        try:
+            return traced(False)
+        except GdsocError:
+            raise error from error.__cause__

@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -113,6 +113,34 @@ class LogNormal(Distribution):
         return median * np.exp(_width(name, "sigma", self.sigma) * _standard_normal(share))
 
 
+@dataclasses.dataclass(frozen=True)
+class Choice(Distribution):
+    """One of a few values, for `sample`.
+
+    Args:
+        values: The values themselves, in the parameter's unit.
+        weights: How likely each is, on any scale. By default, all are equally so.
+        per_interval: Draw a new, independent value for every interval.
+    """
+
+    values: Sequence[float]
+    weights: Sequence[float] | None = None
+
+    def quantile(self, share: np.ndarray, name: str, nominal: float) -> np.ndarray:
+        values = np.array(
+            [_finite(name, "values", v) for v in _listed(name, "values", self.values)]
+        )
+        given = [1] * len(values) if self.weights is None else self.weights
+        weights = np.array([_width(name, "weights", w) for w in _listed(name, "weights", given)])
+        if len(weights) != len(values) or not weights.any():
+            raise GdsocError(
+                f"The choice of {name!r} has {len(values)} values, and the weights {given!r}. Give "
+                "a weight for each value, and not all zero."
+            )
+        edges = np.cumsum(weights / weights.max())
+        return values[np.searchsorted(edges[:-1] / edges[-1], share, side="right")]
+
+
 def sample(
     process: Process,
     uncertainty: Mapping[str, Any],
@@ -126,7 +154,7 @@ def sample(
     Args:
         process: The process whose parameters vary.
         uncertainty: For each parameter a relative range (0.2 is uniform within ±20 %), an absolute
-            range (low, high), or a `Uniform`, `Normal` or `LogNormal`.
+            range (low, high), or a `Uniform`, `Normal`, `LogNormal` or `Choice`.
         n: How many to draw.
         seed: Use another for test scenarios.
         method: "random", "lhs" (Latin hypercube) or "sobol". Test scenarios must be "random",
@@ -178,9 +206,9 @@ def _draw(
         )
         for (name, each), share in zip(known.items(), shares, strict=False)
     }
-    return as_scenarios(
-        process, Scenarios(columns, count, redraw=functools.partial(_draw, process, known))
-    )
+    redraw = functools.partial(_draw, process, known)
+    discrete = all(isinstance(each, Choice) for each in known.values())
+    return as_scenarios(process, Scenarios(columns, count, redraw=redraw, discrete=discrete))
 
 
 def _unit_cube(count: int, size: int, random: np.random.Generator, method: str) -> np.ndarray:
@@ -205,7 +233,7 @@ def _distribution(name: str, given: Any) -> Distribution:
         return Uniform(*given)
     raise GdsocError(
         f"The uncertainty of {name!r} is {given!r}. Give a relative range such as 0.2, a pair "
-        "(low, high), or a Uniform, Normal or LogNormal."
+        "(low, high), or a Uniform, Normal, LogNormal or Choice."
     )
 
 
@@ -213,6 +241,15 @@ def _standard_normal(share: np.ndarray) -> np.ndarray:
     from scipy.special import ndtri
 
     return ndtri(np.clip(share, 1e-16, 1 - 1e-16))
+
+
+def _listed(name: str, what: str, given: Any) -> list[Any]:
+    listed = given.tolist() if hasattr(given, "tolist") else given
+    if not isinstance(listed, list | tuple | range) or not listed:
+        raise GdsocError(
+            f"In the choice of {name!r}, `{what}` must be a list of numbers, not {given!r}."
+        )
+    return list(listed)
 
 
 def _finite(name: str, what: str, value: Any) -> float:

@@ -21,6 +21,8 @@ class Scenarios(Mapping[str, np.ndarray]):
     warnings: tuple[str, ...] = ()
     redraw: Callable[[int, np.random.Generator], "Scenarios"] | None = None
     """Draws more from the same distribution, where that is known."""
+    discrete: bool = False
+    """Whether that distribution has only a few values, so that fair draws repeat each other."""
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.columns[name]

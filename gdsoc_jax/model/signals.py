@@ -2,10 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
 from gdsoc_jax.errors import GdsocError, unknown_name, whole_number
+
+LENGTH = "interval length"
+"""With a free batch time, the name of a last input, by which a law sets each interval's length."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,7 +23,61 @@ class Signals:
     scale: tuple[float, ...]
     intervals: int
     duration: float
+    """The longest, if it is free."""
     steady: bool = False
+    shortest: float | None = None
+    """Of a free duration."""
+    rates: tuple[float, ...] = ()
+    """If any input has a rate limit, each one's, which may be infinite."""
+    # No compiled code depends on these two, so they stay out of the `repr` that identifies it.
+    every: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+    delay: tuple[int, ...] = dataclasses.field(default=(), repr=False)
+    """If any sensor is infrequent or late, each one's figures, in intervals."""
+
+    @property
+    def free_time(self) -> bool:
+        return self.shortest is not None
+
+    @property
+    def plant_inputs(self) -> tuple[str, ...]:
+        """`inputs`, less the length of the interval. They come first."""
+        return self.inputs[: len(self.inputs) - self.free_time]
+
+    @property
+    def rate_limits(self) -> np.ndarray:
+        """Each input's, or infinity."""
+        return np.array(self.rates or [np.inf] * len(self.inputs))
+
+    def instants(self, inputs: np.ndarray) -> np.ndarray:
+        """The L + 1 sampling instants of batches with these inputs (…, L, n_u): (…, L + 1)."""
+        lead = inputs.shape[:-2]
+        if self.shortest is None:
+            even = np.linspace(0, self.duration, self.intervals + 1)
+            return np.broadcast_to(even, (*lead, len(even)))
+        times = np.concatenate([np.zeros((*lead, 1)), inputs[..., -1].cumsum(-1)], axis=-1)
+        # The sum may pass an end of the range by its rounding.
+        times[..., -1] = np.clip(times[..., -1], self.shortest, self.duration)
+        return times
+
+    @functools.cached_property
+    def arrival(self) -> np.ndarray:
+        """The interval in which each sample (L, n_y) is known; L or more if it never is."""
+        k = np.tile(np.arange(self.intervals)[:, None], len(self.measurements))
+        return np.where(self.sampled, k + (self.delay or 0), self.intervals)
+
+    @functools.cached_property
+    def sampled(self) -> np.ndarray:
+        """Whether each measurement is taken in each interval, (L, n_y)."""
+        return (
+            np.arange(self.intervals)[:, None] % (self.every or [1] * len(self.measurements)) == 0
+        )
+
+    @functools.cached_property
+    def latest(self) -> np.ndarray:
+        """In each interval (L, n_y), when the latest value to have arrived was sampled, or −1."""
+        k = np.arange(self.intervals)[:, None]
+        taken = np.tile(k, len(self.measurements)) - (self.delay or 0)
+        return np.where(taken >= 0, taken - taken % (self.every or 1), -1)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -64,8 +122,10 @@ class Signals:
 
     @property
     def causal(self) -> np.ndarray:
-        """Entries of H that look at the present or the past, (m, w)."""
-        return self.column_time <= self.row_time[:, None]
+        """Entries of H that look at what is known by then, (m, w)."""
+        known = self.column_time.copy()
+        known[self.measurement_columns] = self.arrival
+        return known <= self.row_time[:, None]
 
     @property
     def _columns(self) -> np.ndarray:
@@ -113,6 +173,20 @@ class Signals:
         source = f"{self.names[(column - 1) % len(self.names)]}({self.column_time[column]})"
         return f"H[{row}, {column}], the gain of {target} on {source}"
 
+    def unknown(self, column: int) -> str:
+        """Why an entry in this column is not `causal`."""
+        if np.isin(column, self.measurement_columns[~self.sampled]):
+            return "reads a value that is never sampled"
+        return "looks into the future" + ", given the sensors' delays" * any(self.delay)
+
+    def timing(self, name: str) -> str:
+        """When a measurement arrives, in words; nothing if that is at once, in every interval."""
+        j = self.measurements.index(name)
+        every, delay = (self.every[j], self.delay[j]) if self.every else (1, 0)
+        words = [f"sampled every {every} intervals"] * (every > 1)
+        words += [f"known {delay} interval{'s' * (delay > 1)} later"] * (delay > 0)
+        return ", ".join(words)
+
     def stack(self, measurements: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Stack signals in the order of the columns of H.
 
@@ -127,15 +201,23 @@ class Signals:
         rest = np.concatenate([measurements, inputs], axis=-1).reshape(*lead, self.shape[1] - 1)
         return np.concatenate([np.ones((*lead, 1)), rest], axis=-1)
 
-    def require_match(self, plant: "Signals") -> None:
-        """Refuse to run a law with these signals on a plant that has others."""
-        for what in ("measurements", "inputs", "intervals", "steady", "duration"):
+    def require_match(self, plant: "Signals", used: Sequence[str] | None = None) -> None:
+        """Refuse to run a law with these signals, and these `used` measurements, on that plant."""
+        for what in ("measurements", "free_time", "inputs", "intervals", "steady", "duration"):
             ours, theirs = getattr(self, what), getattr(plant, what)
             if ours != theirs:
                 raise GdsocError(
                     f"The law does not fit this process: its `{what}` is {ours!r}, and the "
                     f"process has {theirs!r}. Use a process with the same names, in the same "
                     "order, and the same horizon, or design a law for this one."
+                )
+        early = (self.arrival < plant.arrival) & (self.arrival < self.intervals)
+        for k, j in np.argwhere(early):
+            if used is None or self.measurements[j] in used:
+                raise GdsocError(
+                    f"The law does not fit this process: it reads {self.measurements[j]}({k}) in "
+                    f"interval {self.arrival[k, j]}, when the plant's sensor has not delivered it. "
+                    "Design the law with that sensor's `every` and `delay`."
                 )
 
     def _interval(self, k: int) -> int:

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
+import math
 import re
 import traceback
 import uuid
@@ -18,6 +20,10 @@ from gdsoc_jax.errors import GdsocError, unknown_name
 from gdsoc_jax.model.constants import constants_of, with_constants, with_own_constants
 from gdsoc_jax.runtime.pickling import ByValue
 
+Shapes = Mapping[str, tuple[int, ...]]
+"""Names, each with the shape of its value."""
+Names = Sequence[str] | Shapes
+
 _KINDS = {"x": "state", "u": "input", "p": "parameter"}
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 _OPAQUE, _ONLY_THIS_TRACE = "opaque", "@"
@@ -31,11 +37,20 @@ class Equations:
     names: tuple[str, ...]
     jaxpr: core.ClosedJaxpr
     retrace: Callable[[], "Equations"]
+    returned: Shapes
+    """What the function returned. An array has a name for each value, such as "tray[2]"."""
     serial: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self, t: Any, x: Sequence[Any], u: Sequence[Any], p: Sequence[Any]) -> list[Any]:
         time = jnp.asarray(t).astype(self.jaxpr.in_avals[0].dtype)
         return list(core.jaxpr_as_fun(self.jaxpr)(time, *x, *u, *p))
+
+    def shapes(self, single: bool) -> Shapes:
+        """`returned`; with `single`, an array of one value is a number."""
+        return {
+            name: () if single and math.prod(shape) == 1 else shape
+            for name, shape in self.returned.items()
+        }
 
     def depends_on(self, arguments: slice) -> tuple[bool, ...]:
         """For each output, whether any of these scalar arguments can reach it."""
@@ -172,30 +187,36 @@ def trace(
     role: str,
     function: Callable[..., Any] | None,
     signature: str,
-    names: Mapping[str, Sequence[str]],
+    names: Mapping[str, Names],
     *,
-    returns: str | Sequence[str] = "named",
+    returns: str | Names = "named",
 ) -> Equations:
     """Trace `function`, whose arguments are the letters of `signature`, such as "txup".
 
-    `returns` is "number", "named" (a dict with any keys) or the keys that it must have.
-    An absent function returns zero, or nothing.
+    `returns` is "number", "named" (a dict of numbers), "arrays" (a dict of any shapes), or the
+    keys and shapes that it must have. An absent function returns zero, or nothing.
     """
-    found: list[str] = []
+    found: dict[str, tuple[int, ...]] = {}
+    shapes = {letter: _shapes(names[letter]) for letter in _KINDS}
 
     def flat(time: Any, *scalars: Any) -> list[Any]:
         arguments: dict[str, Any] = {"t": time, "k": time}
         values = iter(scalars)
         for letter, kind in _KINDS.items():
-            named = arguments[letter] = _Named((name, next(values)) for name in names[letter])
+            named = arguments[letter] = _Named(
+                (name, _gathered(values, shape)) for name, shape in shapes[letter].items()
+            )
             named.role, named.kind = role, kind
         if function is None:
             result: Any = 0.0 if returns == "number" else {}
         else:
             result = function(*(arguments[letter] for letter in signature))
-        outputs = _outputs(role, result, returns)
-        found[:] = outputs
-        return [_scalar(role, name, value) for name, value in outputs.items()]
+        outputs = {
+            name: _array(role, name, value, returns)
+            for name, value in _outputs(role, result, returns).items()
+        }
+        found.update({name: value.shape for name, value in outputs.items()})
+        return [each for value in outputs.values() for each in _scattered(value)]
 
     if function is not None and not callable(function):
         raise GdsocError(
@@ -204,23 +225,48 @@ def trace(
     number = jax.ShapeDtypeStruct((), np.float64)
     time = jax.ShapeDtypeStruct((), np.int64) if "k" in signature else number
     try:
-        jaxpr = jax.make_jaxpr(flat)(time, *[number] * sum(len(names[letter]) for letter in _KINDS))
+        count = sum(len(_flat_names(each)) for each in shapes.values())
+        jaxpr = jax.make_jaxpr(flat)(time, *[number] * count)
     except GdsocError:
         raise
     except Exception as error:
         raise _explain(role, signature, error) from error
     again = functools.partial(trace, role, function, signature, names, returns=returns)
-    return Equations(role, tuple(found), with_own_constants(jaxpr), again)
+    return Equations(role, _flat_names(found), with_own_constants(jaxpr), again, found)
 
 
-def _outputs(role: str, result: Any, returns: str | Sequence[str]) -> dict[str, Any]:
+def _shapes(names: Names) -> Shapes:
+    return names if isinstance(names, Mapping) else dict.fromkeys(names, ())
+
+
+def _flat_names(shapes: Shapes) -> tuple[str, ...]:
+    return tuple(
+        f"{name}{list(index)}" if math.prod(shape) > 1 else name
+        for name, shape in shapes.items()
+        for index in np.ndindex(shape)
+    )
+
+
+def _gathered(scalars: Iterator[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+    if not shape:
+        return next(scalars)
+    return jnp.array(list(itertools.islice(scalars, math.prod(shape)))).reshape(shape)
+
+
+def _scattered(array: jax.Array) -> list[jax.Array]:
+    if array.size == 1:
+        return [jax.lax.convert_element_type(array.reshape(()), np.float64)]
+    return list(array.astype(np.float64).ravel())
+
+
+def _outputs(role: str, result: Any, returns: str | Names) -> dict[str, Any]:
     if returns == "number":
         return {role: result}
     if not isinstance(result, Mapping) or not all(isinstance(name, str) for name in result):
         raise GdsocError(
             f"`{role}` must return a dict from names to numbers, not {type(result).__name__}."
         )
-    if returns == "named":
+    if isinstance(returns, str):
         return dict(result)
     problems = [f"no value for state {name!r}" for name in returns if name not in result]
     problems += [f"{name!r}, which is not a state" for name in result if name not in returns]
@@ -232,18 +278,21 @@ def _outputs(role: str, result: Any, returns: str | Sequence[str]) -> dict[str, 
     return {name: result[name] for name in returns}
 
 
-def _scalar(role: str, name: str, value: Any) -> jax.Array:
+def _array(role: str, name: str, value: Any, returns: str | Names) -> jax.Array:
     label = f"`{role}`" if name == role else f"{name!r} in `{role}`"
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
         raise GdsocError(f"{label} must be a number, not {type(value).__name__}.") from None
-    if array.size != 1 or jnp.iscomplexobj(array):
-        raise GdsocError(
-            f"{label} must be one real number, and it is {array.dtype} of shape {array.shape}. "
-            "Write the model for one scenario, with a name for each value."
-        )
-    return jax.lax.convert_element_type(array.reshape(()), np.float64)
+    shape = () if isinstance(returns, str) else _shapes(returns)[name]
+    fits = returns == "arrays" or array.shape == shape or array.size == math.prod(shape) == 1
+    if fits and not jnp.iscomplexobj(array):
+        return array
+    wanted = f"real numbers of shape {shape}, as that state is" if shape else "one real number"
+    raise GdsocError(
+        f"{label} must be {wanted}, and it is {array.dtype} of shape {array.shape}. Write the "
+        "model for one scenario. Only a state may be an array: give any other value its own name."
+    )
 
 
 def _explain(role: str, signature: str, error: Exception) -> GdsocError:

@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum.active_set import from_active_set
 from gdsoc_jax.optimum.interior_point import from_inside
+from gdsoc_jax.optimum.moves import evened, evened_hessian
 from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.problem import Expansion
+from gdsoc_jax.optimum.problem import Expansion, by_name
 from gdsoc_jax.optimum.subproblem import QpStep, Subproblem
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.chunks import chunk_width, compile_ahead, map_rows
@@ -34,20 +35,13 @@ class Region(NamedTuple):
     """For each named limit, the most that one move over its whole range changes it."""
 
 
-def by_name(model: Model, rows: np.ndarray, combine: np.ufunc = np.maximum) -> np.ndarray:
-    """One value for each named limit (N, names), from one for each inequality (N, rows)."""
-    ending, along = len(model.terminal_limits.names), len(model.path_limits.names)
-    worst = [combine.reduce(rows[:, ending + index :: along], axis=1) for index in range(along)]
-    return np.column_stack([rows[:, :ending], *worst])
-
-
 def units_of(model: Model, at: Expansion) -> np.ndarray:
     return np.where(at.steepness > 0, at.steepness, np.abs(by_name(model, at.limits)) + 1e-300)
 
 
 def scaled_prices(model: Model, region: Region, multipliers: np.ndarray) -> np.ndarray:
     """Each named limit's total multiplier, as the QP sees it."""
-    return by_name(model, multipliers, np.add) * region.unit / region.scale[:, None]
+    return by_name(model, multipliers, "sum") * region.unit / region.scale[:, None]
 
 
 def predicted_limits(at: Expansion, step: np.ndarray) -> np.ndarray:
@@ -68,13 +62,13 @@ def direction(model: Model, region: Region, at: Expansion) -> QpStep:
 
 def subproblem(model: Model, region: Region, at: Expansion) -> QpStep:
     """The QP's step, with its multipliers and curvature in the units of the cost."""
-    signals, names = model.signals, model.limit_of_row
+    signals, names = model.signals, model.constraint_of_row
     lower, upper = signals.scaled_bounds
     radius = region.radius[:, None]
     unscaled = Subproblem(
-        hessian=packing_of(signals).scaled(at.hessian),
-        gradient=at.gradient,
-        normals=at.normals,
+        hessian=evened_hessian(np, signals, packing_of(signals).scaled(at.hessian)),
+        gradient=evened(signals, at.gradient),
+        normals=evened(signals, at.normals),
         limits=at.limits,
         lower=np.maximum(lower - region.v, -radius),
         upper=np.minimum(upper - region.v, radius),
@@ -87,7 +81,7 @@ def subproblem(model: Model, region: Region, at: Expansion) -> QpStep:
 
 def prepare_subproblem(model: Model) -> None:
     """Have it compiled while the derivatives are, which on a hard plant takes several seconds."""
-    moves, limits = np.zeros((1, model.signals.shape[0])), np.zeros((1, model.limit_rows))
+    moves, limits = np.zeros((1, model.signals.shape[0])), np.zeros((1, model.constraint_rows))
     hessian, normals = moves[:, :, None] * moves, limits[:, :, None] * moves
     blank = Subproblem(hessian, moves, normals, limits, moves, moves, moves > 0, limits > 0)
     rows = (blank, np.ones(1), limits, np.arange(1))
@@ -96,19 +90,20 @@ def prepare_subproblem(model: Model) -> None:
 
 def _layout(model: Model) -> tuple[np.ndarray, np.ndarray]:
     """The named limit that each row belongs to, and its neighbours in time."""
-    return np.eye(len(model.limits))[model.limit_of_row], _neighbours(model)
+    return np.eye(len(model.constraints))[model.constraint_of_row], _neighbours(model)
 
 
 def _width(model: Model) -> int:
     moves = model.signals.shape[0]
-    return chunk_width(8 * moves * (moves + model.limit_rows), 8)
+    return chunk_width(8 * moves * (moves + model.constraint_rows), 8)
 
 
 def _neighbours(model: Model) -> np.ndarray:
     """For each row, the same limit's rows just before and after it; itself where there is none."""
-    rows, along = np.arange(model.limit_rows), len(model.path_limits.names)
+    rows, along = np.arange(model.constraint_rows), len(model.path_limits.names)
     both, ending = np.stack([rows - along, rows + along]), len(model.terminal_limits.names)
-    return np.where((rows >= ending) & (both >= ending) & (both < len(rows)), both, rows)
+    on_path = (np.minimum(rows, both) >= ending) & (np.maximum(rows, both) < model.limit_rows)
+    return np.where(on_path, both, rows)
 
 
 def _peaks(model: Model, multipliers: np.ndarray) -> np.ndarray:

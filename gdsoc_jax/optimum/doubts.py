@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from gdsoc_jax.model.free_time import CLOCK
 from gdsoc_jax.model.kinks import kinks_of
+from gdsoc_jax.model.process import Process
 from gdsoc_jax.optimum.meshing import MOST_CHECKS, OVERSHOOT, limit_ranges
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.optima import Optima
 from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.problem import lagrangian_slope
+from gdsoc_jax.optimum.problem import Problem, lagrangian_slope
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.simulation.diagnose import (
     remedy_for_inaccuracy,
@@ -18,11 +20,15 @@ from gdsoc_jax.simulation.events import MOST_EVENTS, most_events
 
 # The nudge, as a share of the inputs' ranges, and the mismatch that tell a kink at the optimum.
 _NUDGE, _MISMATCH = 1e-4, 0.02
+_UNFOLLOWED = (
+    "With a free `duration`, the integration does not stop at the model's events in time, so a "
+    "pulse much shorter than an interval may be missed. If there is one, raise `steps`."
+)
 
 
 def doubts_about(optima: Optima) -> tuple[str, ...]:
     """One message for each kind of failure, and for each broken assumption of the method."""
-    kinds = (_out_of_time, _failures, _events_passed_over, _overshoots, _assumptions)
+    kinds = (_out_of_time, _failures, _events, _overshoots, _assumptions)
     return tuple(message for kind in kinds for message in kind(optima))
 
 
@@ -37,16 +43,23 @@ def _out_of_time(optima: Optima) -> list[str]:
     ]
 
 
-def _events_passed_over(optima: Optima) -> list[str]:
-    problem = optima.nominal.problem
+def _events(optima: Optima) -> list[str]:
+    return events_passed_over(optima.process, optima.nominal.problem)
+
+
+def events_passed_over(process: Process, problem: Problem) -> list[str]:
     if problem.model.most_events is not None:
         return []
+    if CLOCK in problem.model.states:
+        fixed = process.replace(duration=problem.model.signals.duration).trace()
+        return [_UNFOLLOWED] * bool(most_events(fixed, problem.table))
     if not (count := most_events(problem.model, problem.table)):
         return []
     cause = (
         f"it has over {MOST_EVENTS} in an interval. Thin out its tables, or use more intervals."
         if count > MOST_EVENTS
-        else f"the `solver` {optima.solver} cannot choose its steps. Leave `solver` out."
+        else f"the `solver` {type(problem.model.solver).__name__} cannot choose its steps. "
+        "Leave `solver` out."
     )
     return [
         "The integration does not stop at the model's events in time, so a short one may be "
@@ -59,7 +72,9 @@ def _overshoots(optima: Optima) -> list[str]:
     model = nominal.model
     if model.kind != "continuous" or not model.path_limits.names:
         return []
-    ranges = dict(zip(model.limits, limit_ranges(model, nominal.optima.limits)[0], strict=True))
+    ranges = dict(
+        zip(model.constraints, limit_ranges(model, nominal.optima.limits)[0], strict=True)
+    )
     for name in model.path_limits.names:
         worst = np.where(optima.converged, optima.limits[name], 0)
         # Twice the aim, since each scenario's range is its own.
@@ -95,12 +110,12 @@ def _failures(optima: Optima) -> list[str]:
         if outcome == Outcome.NAN:
             table = optima.scenarios.take(rows[:1]).table(optima.process)[0]
             what = "went NaN"
-            first += f", where {where_it_fails(model, optima.inputs_of(rows[:1])[0], table)}"
+            first += f", where {where_it_fails(model, optima.moves_of(rows[:1])[0], table)}"
             remedy = "Guard that expression, or narrow the uncertainty or the bounds."
         elif outcome == Outcome.INFEASIBLE:
             counts = optima.columns.read("broken")[rows].sum(0)
             limits = ", ".join(
-                f"{name!r} in {n}" for name, n in zip(model.limits, counts, strict=True) if n
+                f"{name!r} in {n}" for name, n in zip(model.constraints, counts, strict=True) if n
             )
             what = f"are infeasible: no inputs were found that meet {limits}"
             remedy = (
@@ -120,8 +135,10 @@ def _failures(optima: Optima) -> list[str]:
 def _assumptions(optima: Optima) -> list[str]:
     messages, total = [], len(optima)
     if count := int((optima.converged & optima.bounds_active).sum()):
+        what = "Input bounds" + " or rate limits" * bool(optima.nominal.model.rated)
+        what += ", or an end of the `duration`," * optima.process.signals.free_time
         messages.append(
-            f"Input bounds are active at the optimum in {count} of {total} scenarios. The "
+            f"{what} are active at the optimum in {count} of {total} scenarios. The "
             "quadratic model ignores bounds, so trust simulated losses over predicted ones; "
             "`refine` trains with the bounds in place."
         )

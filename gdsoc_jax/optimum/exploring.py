@@ -72,5 +72,5 @@ def patient_with_most(clock: Clock, grace: int) -> Effort:
 def explore(problem: Problem, starts: np.ndarray, steps: int, clock: Clock) -> Found:
     """Rough optima, on the mesh of `steps` where that will do. Laggards are left unfinished."""
     effort = patient_with_most(clock, _GRACE)
-    unpriced = np.zeros((len(starts), problem.model.limit_rows))
+    unpriced = np.zeros((len(starts), problem.model.constraint_rows))
     return solve(problem.repeated(len(starts)), starts, unpriced, steps, effort, rough=True)

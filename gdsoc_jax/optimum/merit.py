@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 from gdsoc_jax.model.equations import Model
-from gdsoc_jax.optimum.direction import Region, by_name, predicted_limits, subproblem
-from gdsoc_jax.optimum.problem import Course, Expansion, Problem
+from gdsoc_jax.optimum.direction import Region, predicted_limits, subproblem
+from gdsoc_jax.optimum.problem import Course, Expansion, Problem, by_name
 from gdsoc_jax.optimum.subproblem import PENALTY, QpStep
 from gdsoc_jax.runtime.records import put, take
 
@@ -107,7 +107,7 @@ def line_search(
         return rows[bad], run.limits[bad]
 
     rows, limits = rejected(np.flatnonzero(moving))
-    if model.limit_rows and len(rows):
+    if model.constraint_rows and len(rows):
         bend[rows] = _correction(model, take(region, rows), take(at, rows), step[rows], limits)
         rows, _ = rejected(rows)
         # A bend longer than the step is no small correction, and says nothing of short steps.

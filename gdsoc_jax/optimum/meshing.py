@@ -11,9 +11,8 @@ import numpy as np
 
 from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.solver_check import can_adapt, is_implicit
-from gdsoc_jax.optimum.direction import by_name
 from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.optimum.problem import Problem, lagrangian_slope
+from gdsoc_jax.optimum.problem import Problem, by_name, lagrangian_slope
 from gdsoc_jax.optimum.solve import Found
 from gdsoc_jax.simulation.events import MOST_EVENTS, most_events
 from gdsoc_jax.simulation.rollout import most_steps
@@ -34,6 +33,8 @@ OVERSHOOT = 1e-3
 # Fast transients follow each move of a stiff model's inputs, so it starts with the most.
 _ADAPTIVE_CHECKS, _STIFF_CHECKS, MOST_CHECKS = 8, 16, 32
 _MOST_EVENT_CHECKS = 16
+# Scenarios that are tried beside the nominal one, to choose a mesh that suits them too.
+PROBES = 16
 
 
 def suited(problem: Problem, v: np.ndarray, steps: int) -> Problem:
@@ -50,6 +51,15 @@ def suited(problem: Problem, v: np.ndarray, steps: int) -> Problem:
     if model.solver is None:
         problem = _implicit_if_stiff(problem, v)
     return problem if model.sizes else sized(problem, v)
+
+
+def extreme_rows(table: np.ndarray) -> list[int]:
+    """The scenarios with each parameter's extremes, and then the farthest from the middle."""
+    extremes = np.unique([table.min(1).argmin(0), table.max(1).argmax(0)])
+    some = table[:1024].mean(1)
+    distance = (np.abs(some - some.mean(0)) / (np.ptp(some, axis=0) + 1e-300)).sum(1)
+    rows = list(dict.fromkeys([*extremes, *np.argsort(-distance)[:PROBES]]))
+    return rows[: max(PROBES, len(extremes))]
 
 
 def _with_events(problem: Problem) -> Problem:
@@ -95,7 +105,7 @@ def sized(problem: Problem, v: np.ndarray) -> Problem:
 def steps_needed(problem: Problem, v: np.ndarray, steps: int, most: int | None) -> np.ndarray:
     """For each batch, the steps that are enough, or 0 if `most` in an interval are not."""
     most = most and min(max(most // problem.model.checks, 4), most_steps(problem.model))
-    return problem.check(v, np.zeros((len(v), problem.model.limit_rows)), steps, most).steps
+    return problem.check(v, np.zeros((len(v), problem.model.constraint_rows)), steps, most).steps
 
 
 def limit_ranges(model: Model, limits: np.ndarray) -> np.ndarray:

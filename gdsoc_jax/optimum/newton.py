@@ -16,18 +16,17 @@ from gdsoc_jax.model.equations import Model
 from gdsoc_jax.optimum import stopping
 from gdsoc_jax.optimum.direction import (
     Region,
-    by_name,
     direction,
     predicted_limits,
     scaled_prices,
     units_of,
 )
 from gdsoc_jax.optimum.merit import Moved, line_search, merit_of, weights_for
-from gdsoc_jax.optimum.problem import Course, Expansion, Problem
+from gdsoc_jax.optimum.moves import admissible, on_equal_intervals
+from gdsoc_jax.optimum.problem import Course, Expansion, Problem, by_name, lost_from_start
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.optimum.subproblem import FLAT, PENALTY, SADDLE, QpStep
 from gdsoc_jax.runtime.records import put, take
-from gdsoc_jax.simulation.rollout import broken_from_start
 
 # The box for the first step, and the least that it shrinks to, as shares of the inputs' ranges.
 _FIRST_RADIUS, _LEAST_RADIUS = 0.25, 1e-8
@@ -90,13 +89,13 @@ def minimise(
 ) -> Solution:
     """Each scenario's local optimum from its own start, with the Hessian and gain there."""
     count = len(v)
-    v = np.clip(v, *problem.model.signals.scaled_bounds)
+    v = admissible(problem.model.signals, v)
     search = _Search(
         row=np.arange(count),
         v=v,
         previous=v,
         multipliers=multipliers,
-        weights=np.zeros((count, len(problem.model.limits))),
+        weights=np.zeros((count, len(problem.model.constraints))),
         radius=np.full(count, _FIRST_RADIUS),
         ceiling=np.full(count, np.inf),
         settled=np.zeros(count, bool),
@@ -141,7 +140,7 @@ def _round(
     merit = merit_of(model, region, at, qp, weights, steps)
 
     promise = stopping.promise_of(problem, region, at, qp, merit, slack)
-    doomed = broken_from_start(model, at.limits, _BROKEN * region.unit).any(1)
+    doomed = lost_from_start(model, at.limits, _BROKEN * region.unit).any(1)
     moving = at.finite & ~promise.stationary & ~doomed
     moved = line_search(problem, region, at, merit, qp.step, moving, steps)
     v = _next_point(model, search, at, moved.move)
@@ -179,7 +178,7 @@ def _weights_and_ceiling(
 
 def _next_point(model: Model, search: _Search, at: Expansion, move: np.ndarray) -> np.ndarray:
     lower, upper = model.signals.scaled_bounds
-    v = search.v + move
+    v = on_equal_intervals(model.signals, search.v + move)
     # A step to a bound must land on it, whatever the rounding.
     v = np.where(v - lower < _ROUNDING * np.abs(search.v - lower), lower, v)
     v = np.where(upper - v < _ROUNDING * np.abs(upper - search.v), upper, v)
@@ -203,7 +202,7 @@ def _solution(
     stuck: np.ndarray,
 ) -> Solution:
     broken = by_name(model, predicted_limits(at, qp.step)) > _BROKEN * region.unit
-    from_the_start = broken_from_start(model, at.limits, _BROKEN * region.unit)
+    from_the_start = lost_from_start(model, at.limits, _BROKEN * region.unit)
     broken = np.where(from_the_start.any(1, keepdims=True), from_the_start, broken)
     outcome = np.select(
         [~at.finite, broken.any(1) & (done | stuck), ~done, qp.least < SADDLE],
@@ -215,7 +214,7 @@ def _solution(
         hessian=at.hessian,
         gain=at.gain,
         curvature=at.curvature,
-        definite=np.isfinite(at.step[:, 0]) & ~at.held.any(1),
+        definite=np.isfinite(at.step[:, 0]) & ~at.held.any(1) & (not model.signals.free_time),
         strict=qp.least > FLAT,
         broken=broken,
         outcome=outcome.astype(np.int8),

@@ -33,8 +33,6 @@ from gdsoc_jax.runtime.records import joined, take
 
 # Rounds of further starts near the leaders.
 _MOST_HOPS = 4
-# Scenarios that are tried beside the nominal one, to choose a mesh that suits them too.
-_PROBES = 16
 # The arguments of a process that change its search but not its equations.
 _SETTINGS = ("steps", "cost_scale", "starts", "time_limit")
 _REMEMBERED = 64
@@ -60,7 +58,7 @@ def nominal_of(
         nominal = _remembered(key, lambda: _search(process, model, clock))
         if table is None or not table.size or model.kind != "continuous" or nominal.timed_out:
             return nominal
-        probes = _probes(table)
+        probes = table[meshing.extreme_rows(table)]
         for _ in range(2):
             needed, probed = _model_for(nominal, probes, clock)
             if repr(needed) == repr(nominal.model):
@@ -83,15 +81,6 @@ def _remembered(key: object, search: Callable[[], Nominal]) -> Nominal:
     return nominal
 
 
-def _probes(table: np.ndarray) -> np.ndarray:
-    """The scenarios with each parameter's extremes, and then the farthest from the middle."""
-    extremes = np.unique([table.min(1).argmin(0), table.max(1).argmax(0)])
-    some = table[:1024].mean(1)
-    distance = (np.abs(some - some.mean(0)) / (np.ptp(some, axis=0) + 1e-300)).sum(1)
-    rows = list(dict.fromkeys([*extremes, *np.argsort(-distance)[:_PROBES]]))
-    return table[rows[: max(_PROBES, len(extremes))]]
-
-
 def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> tuple[Model, Branch | None]:
     """The nominal model, with the mesh, solver and check points that these scenarios need."""
     v = np.repeat(nominal.optima.v[:1], len(probes), 0)
@@ -107,7 +96,7 @@ def _model_for(nominal: Nominal, probes: np.ndarray, clock: Clock) -> tuple[Mode
     # These are few, so leave a margin for the others.
     allowed = meshing.OVERSHOOT * (0.8 if model.adaptive else 1)
     checks = meshing.checks_needed(model, good, allowed)
-    worthwhile = model.adaptive and len(good.v) >= _PROBES // 2
+    worthwhile = model.adaptive and len(good.v) >= meshing.PROBES // 2
     probed = fit_branch(nominal.on(probes), found) if worthwhile else None
     return meshing.with_checks(nominal.on(probes), checks, v).model, probed
 

@@ -38,7 +38,19 @@ class Optima(Summarised):
     @functools.cached_property
     def inputs(self) -> np.ndarray:
         """Optimal inputs, (N, L, n_u)."""
-        return self.columns.read("inputs")
+        return self.columns.read("inputs")[..., : len(self.process.inputs)]
+
+    @functools.cached_property
+    def duration(self) -> np.ndarray:
+        """The length of each batch, (N,), which is cut into equal intervals.
+
+        If it is free, it is NaN where there is no optimum.
+        """
+        signals = self.process.signals
+        if not signals.free_time:
+            return np.full(len(self), np.nan if signals.steady else signals.duration)
+        ends = [signals.instants(part)[:, -1] for _, (part,) in self.columns.blocks("inputs")]
+        return np.where(self.converged, np.concatenate(ends), np.nan)
 
     @functools.cached_property
     def measurements(self) -> np.ndarray:
@@ -52,7 +64,10 @@ class Optima(Summarised):
 
     @functools.cached_property
     def hessian(self) -> np.ndarray:
-        """J_ūū, (N, m, m). With limits, it is the Hessian of the Lagrangian."""
+        """J_ūū, (N, m, m). With limits, it is the Hessian of the Lagrangian.
+
+        With a free time, each interval's length is one more input, here and in `gain`.
+        """
         return self.columns.read("hessian", packing_of(self.process.signals).symmetric)
 
     @functools.cached_property
@@ -67,7 +82,7 @@ class Optima(Summarised):
 
     @functools.cached_property
     def bounds_active(self) -> np.ndarray:
-        """Whether any optimal input is on a bound, (N,)."""
+        """Whether any optimal input is on a bound or a rate limit, (N,)."""
         return self.columns.read("bounds_active")
 
     @functools.cached_property
@@ -88,7 +103,9 @@ class Optima(Summarised):
         labels[self.converged & ~self.strict] = "Hessian not positive definite"
         infeasible = np.flatnonzero(self.outcome == Outcome.INFEASIBLE)
         for row, broken in zip(infeasible, self.columns.read("broken")[infeasible], strict=True):
-            labels[row] = f"infeasible: {', '.join(np.array(self.nominal.model.limits)[broken])}"
+            labels[row] = (
+                f"infeasible: {', '.join(np.array(self.nominal.model.constraints)[broken])}"
+            )
         return labels
 
     @functools.cached_property
@@ -97,7 +114,7 @@ class Optima(Summarised):
         model, values = self.nominal.model, self.columns.read("multipliers")
         path = (len(self), model.signals.intervals, model.path_points)
         return {
-            name: values[:, model.limit_of_row == index].reshape(
+            name: values[:, model.constraint_of_row == index].reshape(
                 path if name in model.path_limits.names else -1
             )
             for index, name in enumerate(model.limits)
@@ -111,12 +128,18 @@ class Optima(Summarised):
     @property
     def limits(self) -> dict[str, np.ndarray]:
         """The largest value of each limit over the optimal batch, (N,)."""
-        return dict(zip(self.nominal.model.limits, self.columns.read("worst").T, strict=True))
+        return dict(zip(self.nominal.model.limits, self.columns.read("worst").T, strict=False))
 
     @property
     def nominal_inputs(self) -> np.ndarray:
         """The optimal recipe for the nominal parameters, (L, n_u)."""
-        return self.nominal.inputs
+        return self.nominal.inputs[:, : len(self.process.inputs)]
+
+    @property
+    def nominal_duration(self) -> float:
+        """The length of the batch under that recipe."""
+        signals = self.process.signals
+        return np.nan if signals.steady else float(signals.instants(self.nominal.inputs)[-1])
 
     @property
     def nominal_cost(self) -> float:
@@ -146,7 +169,12 @@ class Optima(Summarised):
         Returns:
             `inputs[scenarios]`.
         """
-        return np.array([self.columns.by_name["inputs"][int(row)] for row in scenarios])
+        return self.moves_of(scenarios)[..., : len(self.process.inputs)]
+
+    def moves_of(self, scenarios: Sequence[int] | np.ndarray) -> np.ndarray:
+        """`inputs_of`, with the intervals' lengths if those are free."""
+        moves = [self.columns.by_name["inputs"][int(row)] for row in scenarios]
+        return np.reshape(moves, (len(moves), *self.nominal.inputs.shape))
 
     def summary(self) -> Table:
         rows = [
@@ -157,6 +185,9 @@ class Optima(Summarised):
             rows.append(
                 ("optimal costs", f"{np.nanmin(self.cost):.6g} to {np.nanmax(self.cost):.6g}")
             )
+            if self.process.signals.free_time:
+                spread = f"{np.nanmin(self.duration):.6g} to {np.nanmax(self.duration):.6g}"
+                rows.append(("optimal durations", spread))
         return Table(
             f"Optima of {len(self)} scenarios of {self.process.name}", (), rows, self.warnings
         )

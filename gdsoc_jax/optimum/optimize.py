@@ -72,7 +72,7 @@ def optimize(
         if (checks := stored_checks(store)) not in (None, nominal.model.checks):
             nominal = nominal_of(process, table, checks)
     layout = _layout(nominal.model)
-    block = _block_for(nominal.model, each + moves * nominal.model.limit_rows)
+    block = _block_for(nominal.model, each + moves * nominal.model.constraint_rows)
     if store is None:
         arrays: dict[str, np.ndarray] = {
             name: np.empty((given.count, *shape), kind) for name, (shape, kind) in layout.items()
@@ -193,9 +193,9 @@ def _layout(model: Model) -> dict[str, tuple[tuple[int, ...], type]]:
         "cost": ((), np.float64),
         "hessian": (packing.upper.shape, np.float64),
         "gain": ((2 + len(packing.moved),), np.float64),
-        "multipliers": ((model.limit_rows,), np.float64),
-        "worst": ((len(model.limits),), np.float64),
-        "broken": ((len(model.limits),), np.bool_),
+        "multipliers": ((model.constraint_rows,), np.float64),
+        "worst": ((len(model.constraints),), np.float64),
+        "broken": ((len(model.constraints),), np.bool_),
         "outcome": ((), np.int8),
         "steps": ((), np.int32),
         "bounds_active": ((), np.bool_),
@@ -209,7 +209,8 @@ def _columns(model: Model, found: Found) -> dict[str, np.ndarray]:
     converged = found.outcome == Outcome.CONVERGED
     definite = converged & found.definite
     on_bounds = ((found.v <= lower) | (found.v >= upper)).any(1)
-    binding = on_bounds | (found.multipliers > 0).any(1)
+    on_bounds |= (found.multipliers[:, model.limit_rows :] > 0).any(1)
+    binding = on_bounds | (found.multipliers > 0).any(1) | model.signals.free_time
     if len(rows := np.flatnonzero(converged & ~definite)):
         values = np.linalg.eigvalsh(packing_of(model.signals).scaled(found.hessian[rows]))
         definite[rows] = values[:, 0] > 1e-13 * values[:, -1]

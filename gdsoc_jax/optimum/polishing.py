@@ -39,8 +39,8 @@ def polished(process: Process, rough: Nominal, clock: Clock) -> Nominal:
 
     def solved(steps: int) -> Found:
         multipliers = known.multipliers
-        if multipliers.shape[1] != problem.model.limit_rows:
-            multipliers = np.zeros((len(known.v), problem.model.limit_rows))
+        if multipliers.shape[1] != problem.model.constraint_rows:
+            multipliers = np.zeros((len(known.v), problem.model.constraint_rows))
         found = solve(problem.repeated(len(known.v)), known.v, multipliers, steps, effort)
         rows = distinct_optima(found, same_optimum)[: 1 + RIVALS]
         return take(found, rows or nearest_first(found))
@@ -76,7 +76,7 @@ def _failure(problem: Problem, found: Found) -> SolveError:
     if len(rows := np.flatnonzero(found.outcome == Outcome.INFEASIBLE)):
         worst, shown = found.worst[rows[0]], found.broken[rows[0]]
         broken = " and ".join(
-            f"{model.limits[i]!r} (by {worst[i]:.3g})" for i in np.flatnonzero(shown)
+            f"{model.constraints[i]!r} (by {worst[i]:.3g})" for i in np.flatnonzero(shown)
         )
         return SolveError(
             f"The nominal batch is infeasible: the limits cannot be met with any inputs found, and "

@@ -1,7 +1,7 @@
 """The compiled questions that the optimizer asks about many scenarios, from NumPy's side."""
 
 import dataclasses
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
+from gdsoc_jax.optimum.moves import evened, evened_hessian, with_moves, with_rates
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.arrays import A, Rows
@@ -18,6 +19,7 @@ from gdsoc_jax.simulation.condense import Derivatives, by_jets, by_sweeps
 from gdsoc_jax.simulation.lanes import Lanes
 from gdsoc_jax.simulation.rollout import (
     Rollout,
+    broken_from_start,
     lane_width,
     lanes_first,
     lanes_last,
@@ -50,6 +52,24 @@ class Expansion(NamedTuple, Generic[A]):
     """For each named limit, its largest slope in any move."""
     attempts: Float[A, "scenario interval"]
     """The steps that an adaptive mesh tried in each interval."""
+
+
+def by_name(model: Model, rows: Any, combine: str = "max") -> Any:
+    """One value for each named constraint (N, names), from one for each inequality (N, rows)."""
+    xp = jnp if isinstance(rows, jax.Array) else np
+    ending, along = len(model.terminal_limits.names), len(model.path_limits.names)
+    paths = [rows[:, ending + index : model.limit_rows : along] for index in range(along)]
+    rates = xp.split(rows[:, model.limit_rows :], len(model.rated), 1) if model.rated else []
+    named = [getattr(part, combine)(1) for part in (*paths, *rates)]
+    return xp.column_stack([rows[:, :ending], *named])
+
+
+def lost_from_start(
+    model: Model, limits: np.ndarray, margin: np.ndarray
+) -> Bool[np.ndarray, "scenario name"]:
+    """For each named constraint, whether the initial state breaks it by more than `margin`."""
+    broken = broken_from_start(model, limits, margin[:, : len(model.limits)])
+    return np.pad(broken, [(0, 0), (0, len(model.rated))]) if model.rated else broken
 
 
 def lagrangian_slope(at: Expansion, multipliers: np.ndarray) -> Float[np.ndarray, "scenario move"]:
@@ -143,9 +163,8 @@ class Problem:
 def _run(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Rollout:
     v, p = map(lanes_last, rows)
     inputs = v.reshape(len(p), -1, v.shape[-1])
-    return lanes_first(
-        rollout(model, lambda _, k, state, p: (None, inputs[k], None), None, p, mesh)
-    )
+    run = rollout(model, lambda _, k, measured, p: (None, inputs[k], None), None, p, mesh)
+    return lanes_first(with_rates(model, v, run))
 
 
 @kernels.long_to_compile
@@ -161,27 +180,27 @@ def _solve_definite(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> F
 
 def _expand(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expansion:
     v, multipliers, p = map(lanes_last, rows)
-    return _expansion(model, v, multipliers, by_jets(model, v, multipliers, p, mesh))
+    found = by_jets(model, v, multipliers[: model.limit_rows], p, mesh)
+    return _expansion(model, v, multipliers, found)
 
 
 @kernels.long_to_compile
 def _expand_adaptive(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expansion:
     v, multipliers, p, states = map(lanes_last, rows)
-    found = by_sweeps(model, v, multipliers, p, mesh, states)
+    found = by_sweeps(model, v, multipliers[: model.limit_rows], p, mesh, states)
     return _expansion(model, v, multipliers, found)
 
 
 def _expansion(model: Model, v: Lanes, multipliers: Lanes, found: Derivatives) -> Expansion:
-    cost, gradient, hessian, gain, limits, normals = found
-    lower, upper = (bound[:, None] for bound in model.signals.scaled_bounds)
-    slope = gradient + (multipliers[:, None] * normals).sum(0)
-    held = ((v <= lower) & (slope > 0)) | ((v >= upper) & (slope < 0))
-    free = jnp.where(held[:, None] | held, jnp.eye(len(v))[:, :, None], hessian)
-    step = each(_solve_definite, lanes_first(free), jnp.where(held, 0, -gradient).T)
-    packed = packing_of(model.signals).pack(hessian, gain)
-    steepest, ending = jnp.abs(normals).max(1), len(model.terminal_limits.names)
-    points = model.signals.intervals * model.path_points
-    along = steepest[ending:].reshape(points, len(model.path_limits.names), len(cost)).max(0)
+    signals = model.signals
+    cost, gradient, hessian, gain, limits, normals = with_moves(model, v, found)
+    lower, upper = signals.scaled_bounds
+    slope = evened(signals, (gradient + (multipliers[:, None] * normals).sum(0)).T)
+    held = ((lower >= v.T) & (slope > 0)) | ((upper <= v.T) & (slope < 0))
+    curved = evened_hessian(jnp, signals, lanes_first(hessian))
+    free = jnp.where(held[:, None] | held[:, :, None], jnp.eye(len(v)), curved)
+    step = each(_solve_definite, free, jnp.where(held, 0, -evened(signals, gradient.T)))
+    packed = packing_of(signals).pack(hessian, gain)
     # Each row is a dense product, so a NaN or an infinity anywhere shows in any one of its entries.
     total = cost + gradient.sum(0) + hessian[0].sum(0) + gain[:, 0].sum(0) + normals[:, 0].sum(0)
     return Expansion(
@@ -192,9 +211,9 @@ def _expansion(model: Model, v: Lanes, multipliers: Lanes, found: Derivatives) -
         limits.T,
         lanes_first(normals),
         step,
-        held.T,
+        held,
         jnp.abs(jnp.diagonal(hessian)).mean(1) + jnp.abs(gradient).mean(0),
         jnp.isfinite(total) & (limits < jnp.inf).all(0),
-        jnp.concatenate([steepest[:ending], along]).T,
+        by_name(model, jnp.abs(normals).max(1).T),
         jnp.zeros((len(cost), 1)),
     )

@@ -7,10 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from gdsoc_jax.optimum.newton import Effort, minimise
-from gdsoc_jax.optimum.problem import Problem
+from gdsoc_jax.optimum.problem import Problem, lost_from_start
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.records import put, take
-from gdsoc_jax.simulation.rollout import broken_from_start
 
 FULL = Effort()
 # A failed scenario gets this many other starts, each for this many rounds.
@@ -96,7 +95,7 @@ def retry(problem: Problem, found: Found, starts: np.ndarray, steps: int, effort
 
     All the attempts share their chunks, so a few stragglers cost little more than one.
     """
-    doomed = (found.broken & broken_from_start(problem.model, found.limits)).any(1)
+    doomed = (found.broken & lost_from_start(problem.model, found.limits, 0 * found.broken)).any(1)
     failed = np.flatnonzero((found.outcome != Outcome.CONVERGED) & ~doomed)
     if not len(failed):
         return

@@ -4,6 +4,7 @@ import numpy as np
 
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.optimum.moves import admissible
 
 # Constant inputs, as shares of their ranges. Feeds often have their optimum near one end.
 _LEVELS = (0.1, 0.25, 0.75, 0.02, 0.9, 0.003, 0.98, 0.4, 0.6, 0.05, 1e-4, 0.999, 0.0, 1.0)
@@ -21,7 +22,7 @@ def candidates(process: Process, count: int) -> np.ndarray:
     levels = np.outer(_LEVELS, np.ones(signals.shape[0]))
     guess = process.guessed_inputs().ravel() / signals.move_scale
     shares = np.concatenate([levels, ramps.reshape(len(ramps), -1)])
-    return np.concatenate([guess[None], _within(signals, shares)])
+    return admissible(signals, np.concatenate([guess[None], _within(signals, shares)]))
 
 
 def hops(

@@ -15,6 +15,8 @@ from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.runtime.rounding import same_up_to_rounding
 
 SETTINGS = (
+    "input_rates",
+    "move_cost",
     "input_guess",
     "input_scale",
     "cost_scale",
@@ -124,7 +126,7 @@ def _cost_margin(nominal: Nominal, cost: np.ndarray, tolerance: float) -> np.nda
 
 def _simulated(nominal: Nominal, table: np.ndarray, inputs: np.ndarray) -> Any:
     moves = inputs.reshape(len(table), -1) / nominal.model.signals.move_scale
-    unpriced = np.zeros((len(table), nominal.model.limit_rows))
+    unpriced = np.zeros((len(table), nominal.model.constraint_rows))
     return nominal.on(table).check(moves, unpriced, nominal.steps)
 
 

@@ -77,7 +77,7 @@ def _trajectories(study: Study) -> Figure:
         feed.set_title(f"all five parameters at {percent:+d} %".replace("-", "−"))
         for name in corner.feed:
             moves, so_far = 1e3 * corner.feed[name].mean(0), corner.cost[name].mean(0)
-            held(feed, corner.time[-1], moves, **_line(name))
+            held(feed, corner.time, moves, **_line(name))
             cost.plot(corner.time, so_far, **_line(name))
             excess.plot(corner.time, so_far - corner.cost["optimum"][0], **_line(name))
         excess.set_xlabel("time (min)")

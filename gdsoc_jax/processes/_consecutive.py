@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gdsoc_jax.model.process import BatchProcess
+from gdsoc_jax.model.batch_process import BatchProcess
 
 
 def consecutive() -> BatchProcess:

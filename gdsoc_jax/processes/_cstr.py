@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from gdsoc_jax.model.process import SteadyProcess
+from gdsoc_jax.model.steady_process import SteadyProcess
 
 
 def cstr() -> SteadyProcess:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gdsoc_jax.model.process import BatchProcess
+from gdsoc_jax.model.batch_process import BatchProcess
 
 
 def diketene() -> BatchProcess:

@@ -1,6 +1,6 @@
 """Two inputs in very different units, and a running cost. Made up for this project."""
 
-from gdsoc_jax.model.process import BatchProcess
+from gdsoc_jax.model.batch_process import BatchProcess
 from gdsoc_jax.processes._fed_batch import at_temperature, fed_batch, rates
 
 

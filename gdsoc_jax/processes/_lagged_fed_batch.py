@@ -1,6 +1,6 @@
 """A stiff process: one state is 250 000 times faster than the batch."""
 
-from gdsoc_jax.model.process import BatchProcess
+from gdsoc_jax.model.batch_process import BatchProcess
 from gdsoc_jax.processes._fed_batch import fed_batch, rates
 
 

@@ -57,7 +57,8 @@ def quadratic_design(
             "scenarios, or use a simpler structure."
         )
     if not fit.converged:
-        noisy = samples.variances[samples.signals.measurement_columns].all()
+        variances = samples.noise.diagonal(samples.nominal.signals[0])
+        noisy = variances[samples.signals.measurement_columns].all()
         remedy = "Raise `max_steps`, or use the default optimizer." if noisy else _NOISELESS
         doubts.append(
             f"The design did not converge in {max(len(fit.history) - 1, 1)} steps, so a better "

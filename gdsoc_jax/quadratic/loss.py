@@ -15,13 +15,14 @@ from jaxtyping import Array, Float
 
 from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.quadratic.covariance import Covariance
 from gdsoc_jax.quadratic.samples import Block, Samples
 from gdsoc_jax.runtime import linalg
 from gdsoc_jax.runtime.chunks import chunk_width, map_rows, sum_rows
 
 Stack = Float[Array, "scenario move move"]
-Shared = tuple[Array, Array, Array | None]
-"""For every scenario: H, the noise variances, and the constant in place of V, if there is one."""
+Shared = tuple[Array, Covariance, Array | None]
+"""For every scenario: H, the noise, and the constant in place of V, if there is one."""
 Weighted = tuple[Array, ...]
 """Each scenario's weight in the mean, and then the fields of its `Block`."""
 
@@ -35,7 +36,7 @@ class Loss:
 
     def parts(self, H: np.ndarray) -> np.ndarray:
         """Disturbance and noise loss of each scenario, (N, 2)."""
-        shared = (H, self.samples.variances, self.constant)
+        shared = (H, self.samples.noise, self.constant)
         parts = [
             map_rows(_parts, self.samples.signals, shared, b, self._width)
             for b in self.samples.blocks()
@@ -50,11 +51,13 @@ class Loss:
         """Mean J_cc, and the second moments of the signals with the loop closed by H."""
         curvature, moments, feedback = self.mean(_moments, H)
         through = np.eye(len(moments)) - feedback @ H
-        return curvature, moments + (through * self.samples.variances) @ through.T
+        return curvature, moments + self.samples.noise.after(
+            through, self.samples.nominal.signals[0]
+        ) @ through.T
 
     def mean(self, kernel: Callable[..., Any], H: np.ndarray, *more: np.ndarray) -> Any:
         """The mean over all samples of what `kernel` sums over a chunk."""
-        total, shared = None, (H, self.samples.variances, self.constant, *more)
+        total, shared = None, (H, self.samples.noise, self.constant, *more)
         for block in self.samples.blocks():
             weight = np.full(len(block.signals), 1 / self.samples.count)
             part = sum_rows(kernel, self.samples.signals, shared, (weight, *block), self._width)
@@ -81,30 +84,30 @@ def closed(
 
 
 def _parts(signals: Signals, shared: Shared, block: Block) -> Float[Array, "scenario 2"]:
-    H, variances, constant = shared
-    return _halves(H, variances, block, closed(signals, H, constant, block)[0])
+    H, noise, constant = shared
+    return _halves(H, noise, block, closed(signals, H, constant, block)[0])
 
 
 def _halves(
-    H: Array, variances: Array, block: Block, curvature: Stack
+    H: Array, noise: Covariance, block: Block, curvature: Stack
 ) -> Float[Array, "scenario 2"]:
     error = block.signals @ H.T
     disturbance = (curvature * error[:, :, None] * error[:, None]).sum((1, 2))
-    noise = (curvature * ((H * variances) @ H.T)).sum((1, 2))
-    return jnp.stack([disturbance, noise], axis=1) / 2
+    from_noise = (curvature * (noise.after(H, block.signals) @ H.T)).sum((1, 2))
+    return jnp.stack([disturbance, from_noise], axis=1) / 2
 
 
 def _value_and_gradient(signals: Signals, shared: Shared, rows: Weighted) -> tuple[Array, Array]:
     """With E = H(ξ̄*ξ̄*ᵀ + W²)Hᵀ the loss is ½ tr(J_cc E), and its gradient is
     J_cc H(ξ̄*ξ̄*ᵀ + W²) − J_cc E VᵀḠᵀ. Written out, that takes half the products of reverse mode."""
-    (H, variances, constant), weight, block = shared, rows[0], Block(*rows[1:])
+    (H, noise, constant), weight, block = shared, rows[0], Block(*rows[1:])
     curvature, inverse, gain = closed(signals, H, constant, block)
-    value = weight @ _halves(H, variances, block, curvature).sum(1)
+    value = weight @ _halves(H, noise, block, curvature).sum(1)
     curvature, error = curvature * weight[:, None, None], block.signals @ H.T
-    direct = (curvature * error[:, None]).sum(2).T @ block.signals + curvature.sum(0) @ (
-        H * variances
-    )
-    moments = error[:, :, None] * error[:, None] + (H * variances) @ H.T
+    spread = noise.after(H, block.signals)
+    direct = (curvature * error[:, None]).sum(2).T @ block.signals
+    direct += curvature.sum(0) @ spread if spread.ndim == 2 else (curvature @ spread).sum(0)
+    moments = error[:, :, None] * error[:, None] + spread @ H.T
     through = inverse @ (moments @ curvature)
     gradient = direct - through.reshape(-1, len(H)).T @ gain.reshape(-1, H.shape[1])
     return value[None], gradient[None]

@@ -14,6 +14,7 @@ from gdsoc_jax.model.signals import Signals
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.optima import Optima
 from gdsoc_jax.optimum.packing import packing_of
+from gdsoc_jax.quadratic.covariance import Covariance
 from gdsoc_jax.runtime.arrays import A
 
 # Samples up to this size stay in memory between passes.
@@ -33,8 +34,7 @@ class Block(NamedTuple, Generic[A]):
 @dataclasses.dataclass(frozen=True)
 class Samples:
     signals: Signals
-    variances: np.ndarray
-    """The diagonal of W̄², (w,)."""
+    noise: Covariance
     count: int
     nominal: Block
     blocks: Callable[[], Iterable[Block]]
@@ -89,7 +89,7 @@ def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
     packing, converged = packing_of(signals), optima.converged
     extra = None if stiffness is None else stiffness.ravel()[packing.upper]
     flat = np.linalg.eigvalsh(packing.scaled(best.hessian[0]))[0] <= 1e-9 * best.curvature[0]
-    variances = np.append(0, np.tile(optima.process.deviations**2, signals.intervals))
+    noise = Covariance.of(optima.process)
 
     def with_floor(floor: float) -> Samples:
         def block(
@@ -111,13 +111,13 @@ def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
                 if (good := converged[rows]).any():
                     yield block(*(columns if good.all() else [column[good] for column in columns]))
 
-        recipe = optima.nominal_inputs[None]
+        recipe = optima.nominal.inputs[None]
         nominal = block(
             best.measurements[:1], recipe, best.hessian[:1], best.gain[:1], np.array([True])
         )
         small = len(optima) * sum(row.size for row in nominal) <= _KEPT_FLOATS
         stream = functools.cache(lambda: list(blocks())) if small else blocks
-        return Samples(signals, variances, int(converged.sum()), nominal, stream)
+        return Samples(signals, noise, int(converged.sum()), nominal, stream)
 
     if not flat and optima.positive_definite[converged].all():
         return with_floor(0.0)

@@ -100,7 +100,7 @@ def space_of(
     if not signals.steady:
         barred[:, signals.input_columns] |= signals.row_time[:, None] == signals.row_time
         origin[:, signals.input_columns] = -np.eye(len(origin))
-    label = np.where(barred, -1, _labels(signals, structure.base))
+    label = np.where(barred, -1, _labels(signals, structure.base, measurements))
     equations = [*structure.equations(signals.shape), *scaling]
     _require_causal(signals, structure, equations)
     for entry in [*structure.free, *(entry for terms, _ in equations for entry in terms)]:
@@ -140,7 +140,7 @@ def space_of(
     return _sorted(origin, table[0].astype(int), table[1].astype(int), table[2], table[3], False)
 
 
-def _labels(signals: Signals, base: str) -> np.ndarray:
+def _labels(signals: Signals, base: str, measurements: Sequence[str]) -> np.ndarray:
     """Entries with one label are tied, and −1 holds an entry at zero. Setpoints sort first."""
     moves, width = signals.shape
     row, column = np.indices(signals.shape)
@@ -149,12 +149,19 @@ def _labels(signals: Signals, base: str) -> np.ndarray:
         return own
     seen = np.isin(column, signals.measurement_columns)
     if base != "history":
-        seen &= signals.column_time == signals.row_time[:, None]
+        latest = np.zeros((signals.intervals, width), int)
+        latest[:, signals.measurement_columns] = signals.latest[:, None]
+        seen &= signals.column_time == latest[signals.row_time]
     shared = np.where(column > 0, 1 + (column - 1) % len(signals.names), 0) * moves + row % len(
         signals.inputs
     )
     gains = shared if base in ("constant", "scheduled") else own
-    return np.where(column == 0, shared if base == "constant" else own, np.where(seen, gains, -1))
+    # A gain that has no value to act on yet must not move the offset: the law would then depend on
+    # the zero of that sensor's scale. So a constant offset starts anew with each first arrival.
+    known = (signals.latest[:, np.isin(signals.measurements, measurements)] >= 0).sum(1)
+    since = np.searchsorted(known, known)[signals.row_time, None] * len(signals.inputs)
+    setpoints = shared + since if base == "constant" else own
+    return np.where(column == 0, setpoints, np.where(seen, gains, -1))
 
 
 def _require_causal(signals: Signals, structure: Structure, equations: Sequence[Equation]) -> None:
@@ -168,8 +175,8 @@ def _require_causal(signals: Signals, structure: Structure, equations: Sequence[
     for entry in [*structure.free, *used]:
         if not causal[entry]:
             raise GdsocError(
-                f"The structure is not causal: {signals.describe(*entry)}, looks into the future. "
-                "Such an entry can only be zero: leave it out."
+                f"The structure is not causal: {signals.describe(*entry)}, "
+                f"{signals.unknown(entry[1])}. Such an entry can only be zero: leave it out."
             )
 
 

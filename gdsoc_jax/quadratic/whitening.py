@@ -53,7 +53,9 @@ def whiten(space: Space, curvature: np.ndarray, moments: np.ndarray) -> Basis:
     # Triangular factors on both sides keep the block-triangular pattern, so `history` needs no
     # matrix larger than J or C, at any horizon.
     left = inverse_root(curvature[::-1, ::-1])[::-1, ::-1].copy()
-    used = np.ix_(*[np.unique(space.columns)] * 2)
+    # Columns go in the order in which they arrive: the earlier, the more rows are free on them.
+    columns, rows = np.unique(space.columns, return_counts=True)
+    used = np.ix_(*[columns[np.argsort(-rows, kind="stable")]] * 2)
     right = np.zeros_like(moments)
     right[used] = inverse_root(moments[used])
     return Basis(

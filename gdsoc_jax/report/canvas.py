@@ -73,9 +73,8 @@ def legend(axes: Axes, entries: Sequence[tuple[Any, str]], columns: int = 2) -> 
         entry.set_text(text(name))
 
 
-def held(axes: Axes, duration: float, values: np.ndarray, **style: Any) -> Any:
-    """Draw values that are each held over one interval, and return the line."""
-    instants = np.linspace(0, duration, len(values) + 1)
+def held(axes: Axes, instants: np.ndarray, values: np.ndarray, **style: Any) -> Any:
+    """Draw values that are each held from one instant to the next, and return the line."""
     return axes.step(instants, np.append(values, values[-1]), where="post", **style)[0]
 
 

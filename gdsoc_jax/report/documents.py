@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gdsoc_jax.closed_loop.evaluation import Evaluation
+from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.formats.study import Study
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.optimum.optima import Optima
@@ -42,6 +43,8 @@ def process_document(process: Process) -> dict[str, Any]:
         "inputs": process.inputs,
         "measurements": process.measurements,
         "intervals": None if process.signals.steady else process.signals.intervals,
+        "sensors": {name: dataclasses.asdict(each) for name, each in process.sensors.items()},
+        **{key: getattr(process, key, None) for key in ("duration", "input_rates", "move_cost")},
     }
 
 
@@ -73,6 +76,7 @@ def _evaluation(evaluation: Evaluation) -> dict[str, Any]:
         "interval": evaluation.interval,
         "quantiles": evaluation.quantiles,
         "predicted": predicted and {"total": predicted.total, **dataclasses.asdict(predicted)},
+        "duration": mean_and_stderr(evaluation.duration)[0],
         "clipped": evaluation.clipped,
         "failed": evaluation.failed,
         "violations": {

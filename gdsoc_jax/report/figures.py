@@ -51,18 +51,18 @@ def trajectories(scores: Sequence[Score], rows: Sequence[int]) -> list[Figure]:
     """For each of these scenarios, the inputs of one batch under each law, and the optimal ones."""
     optima = scores[0].evaluation.optima
     signals, units = optima.process.signals, optima.process.units
-    runs = [score.evaluation.trajectories(rows).inputs[:, 0] for score in scores]
-    figures = []
-    for index, best in enumerate(optima.inputs_of(rows)):
-        figure, axes = panels(len(signals.inputs), 1, 2.2 + 1 / len(signals.inputs))
-        for i, (panel, name) in enumerate(zip(axes, signals.inputs, strict=True)):
-            line = held(
-                panel, signals.duration, best[:, i], color=COLOURS["optimum"], linewidth=2.2
-            )
+    runs = [score.evaluation.trajectories(rows) for score in scores]
+    figures, names = [], signals.plant_inputs
+    for index, best in enumerate(optima.moves_of(rows)):
+        figure, axes = panels(len(names), 1, 2.2 + 1 / len(names))
+        for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
+            times = signals.instants(best)
+            line = held(panel, times, best[:, i], color=COLOURS["optimum"], linewidth=2.2)
             entries = [(line, NAMES["optimum"])]
             for score, run, dash in zip(scores, runs, itertools.cycle(_DASHES)):
                 ink = colour(score.evaluation.law.method)
-                line = held(panel, signals.duration, run[index, :, i], color=ink, linestyle=dash)
+                times = run.time[index, 0] if signals.free_time else run.time
+                line = held(panel, times, run.inputs[index, 0, :, i], color=ink, linestyle=dash)
                 entries.append((line, score.name))
             panel.set(xlabel=label("time", units), ylabel=label(name, units))
             if i == 0:

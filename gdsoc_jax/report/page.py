@@ -17,6 +17,7 @@ from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.law.law import Law
 from gdsoc_jax.report import figures
 from gdsoc_jax.report.canvas import colour
+from gdsoc_jax.report.plant import plant_facts
 from gdsoc_jax.report.plots import gain_schedule
 from gdsoc_jax.report.results import Results
 from gdsoc_jax.report.scores import Score, best_first, percent
@@ -73,6 +74,7 @@ def _contents(results: Results) -> dict[str, Any]:
         "process": process,
         "steady": process.signals.steady,
         "limited": limited,
+        "plant": plant_facts(process),
         "baseline": baseline,
         "laws": laws,
         "scores": scores,
@@ -139,14 +141,9 @@ def _gains(score: Score, drawn: bool) -> dict[str, Any]:
         "name": score.name,
         "law": law,
         "table": table,
-        "earlier": not law.signals.steady and _looks_back(law),
+        "earlier": not law.signals.steady and law.latest_gains()[1].any(),
         "pictures": [(name, _picture(gain_schedule(law, [name], stacked=True))) for name in inputs],
     }
-
-
-def _looks_back(law: Law) -> bool:
-    count = len(law.signals.measurements)
-    return any(gains[:, 1 : 1 + k * count].any() for k, gains in enumerate(law.gains))
 
 
 def _risk_curves(results: Results) -> dict[str, list[tuple[float, Score]]]:

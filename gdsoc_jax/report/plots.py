@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gdsoc_jax.closed_loop.evaluation import Evaluation
+from gdsoc_jax.closed_loop.simulate import Simulation
 from gdsoc_jax.errors import GdsocError
 from gdsoc_jax.law.law import Law
 from gdsoc_jax.optimum.optima import Optima
@@ -27,21 +29,51 @@ def _optima(optima: Optima) -> Figure:
     signals, units = optima.process.signals, optima.process.units
     figure, axes = panels(len(signals.inputs) + 1)
     rows = some(np.flatnonzero(optima.converged), 2000 if signals.steady else 40)
-    inputs = optima.inputs_of(rows).reshape(len(rows), *optima.nominal_inputs.shape)
-    for i, (panel, name) in enumerate(zip(axes, signals.inputs, strict=False)):
+    inputs = optima.moves_of(rows)
+    for i, (panel, name) in enumerate(zip(axes, signals.plant_inputs, strict=False)):
         recipe, black = optima.nominal_inputs[:, i], COLOURS["optimum"]
         if signals.steady:
             _histogram(panel, inputs[:, 0, i], COLOURS["given"], f"optimal {label(name, units)}")
             legend(panel, [(panel.axvline(recipe[0], color=black), "nominal")])
             continue
         lines = [
-            held(panel, signals.duration, moves, color=COLOURS["given"], alpha=0.5, linewidth=0.8)
-            for moves in inputs[:, :, i]
+            held(panel, times, moves, color=COLOURS["given"], alpha=0.5, linewidth=0.8)
+            for times, moves in zip(signals.instants(inputs), inputs[:, :, i], strict=True)
         ]
-        entries = [(held(panel, signals.duration, recipe, color=black), "nominal")]
+        entries = [
+            (held(panel, signals.instants(optima.nominal.inputs), recipe, color=black), "nominal")
+        ]
         legend(panel, entries + [(line, f"{len(lines)} scenarios") for line in lines[:1]])
         panel.set(xlabel=label("time", units), ylabel=f"optimal {label(name, units)}")
+    if signals.free_time:
+        name = label("optimal duration", units, "time")
+        _histogram(axes[-2], optima.duration, COLOURS["given"], name)
     _histogram(axes[-1], optima.cost, COLOURS["given"], label("optimal cost", units, "cost"))
+    return figure
+
+
+@plot.register
+def _simulation(simulation: Simulation) -> Figure:
+    """A panel for each input, each state, and each measurement that is no state."""
+    signals, units = simulation.process.signals, simulation.process.units
+    if signals.steady:
+        raise GdsocError("A steady process has no course in time to plot. Print the result.")
+    rows = some(np.arange(len(simulation.cost)), 40)
+    times = np.broadcast_to(simulation.time, (len(simulation.cost), signals.intervals + 1))[rows]
+    names = [*signals.plant_inputs, *dict.fromkeys([*simulation.states, *signals.measurements])]
+    figure, axes = panels(len(names), height=2.3)
+    style: dict[str, Any] = {"color": COLOURS["gdsoc"], "alpha": 1 if len(rows) == 1 else 0.5}
+    for index, (panel, name) in enumerate(zip(axes, names, strict=True)):
+        panel.set(xlabel=label("time", units), ylabel=label(name, units))
+        for row, time in zip(rows, times, strict=True):
+            if index < len(signals.plant_inputs):
+                held(panel, time, simulation.inputs[row, :, index], **style)
+                continue
+            if name in simulation.states:
+                panel.plot(time, simulation.states[name][row].reshape(len(time), -1), **style)
+            if name in signals.measurements:
+                samples = simulation.measurements[row, :, signals.measurements.index(name)]
+                panel.plot(time[:-1], samples, "o", markersize=3, **style)
     return figure
 
 
@@ -86,27 +118,23 @@ def gain_schedule(law: Law, inputs: Sequence[str], stacked: bool = False) -> Fig
     signals, units, ink = law.signals, law.units, colour(law.method)
     count = 1 + len(law.measurements)
     figure, axes = panels(count * len(inputs), *((1, 1.65) if stacked else (min(count, 4), 2.4)))
-    key = []
+    key, times, (latest, others) = [], signals.instants(law.nominal_inputs), law.latest_gains()
     for start, name in zip(range(0, len(axes), count), inputs, strict=True):
-        gains = np.asarray(law.gains)[:, signals.inputs.index(name)]
-        held(axes[start], signals.duration, gains[:, 0], color=ink)
+        i = signals.inputs.index(name)
+        held(axes[start], times, np.asarray(law.gains)[:, i, 0], color=ink)
         axes[start].set_title(f"offset of {text(name)}", fontsize=10)
         axes[start].set_ylabel(text(units.get(name, "offset"), 20))
         for panel, source in zip(axes[start + 1 :], law.measurements, strict=False):
-            each = gains[:, 1 + signals.measurements.index(source) :: len(signals.measurements)]
-            now, earlier = (
-                held(panel, signals.duration, np.diag(each), color=ink),
-                np.tril(each, -1),
-            )
+            j = signals.measurements.index(source)
+            now, earlier = held(panel, times, latest[:, i, j], color=ink), others[:, i, :, j]
             if earlier.any():
-                past = held(panel, signals.duration, earlier.sum(1), color="0.3", linestyle=":")
-                key = [now, past]
+                key = [now, held(panel, times, earlier.sum(1), color="0.3", linestyle=":")]
             panel.set_title(f"gain on {text(source)}", fontsize=10)
             above, below = (text(units.get(n, n), 12) for n in (name, source))
             panel.set_ylabel(f"{above}\nper {below}")
     figure.align_ylabels()
     for panel in axes[-1:] if stacked else axes:
-        panel.set_xlabel(label("time", units))
+        panel.set_xlabel(label("nominal " * signals.free_time + "time", units, "time"))
     if key:
         names = ["latest reading", "earlier readings, summed"]
         figure.legend(key, names, loc="outside lower center", ncols=2, frameon=False, fontsize=9)

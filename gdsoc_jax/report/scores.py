@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gdsoc_jax.closed_loop.evaluation import Evaluation
-from gdsoc_jax.closed_loop.statistics import mean_interval
+from gdsoc_jax.closed_loop.statistics import mean_and_stderr, mean_interval
 
 _WORTH_SHOWING = 0.05
 
@@ -58,6 +58,12 @@ class Score:
             limits_of(evaluation),
             int(np.isnan(evaluation.cost).sum()),
         )
+
+    @property
+    def duration(self) -> tuple[float, float, float]:
+        """The mean length of a batch, with its 95 % interval."""
+        lengths = self.evaluation.duration
+        return mean_and_stderr(lengths)[0], *mean_interval(lengths)
 
     @property
     def breaches(self) -> bool:

@@ -46,17 +46,18 @@ def by_jets(model: Model, v: Lanes, multipliers: Lanes, p: Parameters, mesh: Mes
     jets = stage.jets_of(model, 2)
 
     def forward(state: Lanes, now: tuple) -> tuple[Lanes, Pair]:
-        k, inputs, p = now
-        z = jnp.concatenate([state, inputs])
-        step = stage.advance(model, 2, k, z, p, mesh)
-        return step.state[:, 0], (jnp.concatenate(step[:3]), stage.observe(model, 1, k, z, p))
+        k, inputs, held, p = now
+        step = stage.advance(model, 2, k, jnp.concatenate([state, inputs]), p, mesh)
+        observed = stage.observe(model, 1, k, jnp.concatenate([state, held]), p)
+        return step.state[:, 0], (jnp.concatenate(step[:3]), observed)
 
     def weigh(_: None, outputs: Array, weights: Lanes) -> tuple[None, stage.Curved]:
         weighted = (weights[:, None] * outputs).sum(0)
         slope, hessian = jets.jacobian(weighted), jets.hessian(weighted)
         return None, stage.Curved(outputs[:, 0], jets.jacobian(outputs), slope, hessian)
 
-    each = (np.arange(len(p)), v.reshape(len(p), -1, v.shape[-1]), p)
+    inputs = v.reshape(len(p), -1, v.shape[-1])
+    each = (np.arange(len(p)), inputs, _held(model, inputs), p)
     last, jets_by_interval = jax.lax.scan(forward, stage.start(model, p[0]), each)
     outputs, observed = jets_by_interval
     return _condense(model, multipliers, p[-1], last, observed, weigh, None, outputs)
@@ -77,11 +78,19 @@ def by_sweeps(
         k, z, p = now
         return interval_derivatives(model, k, z, p, mesh, weights, tapes)
 
-    z = jnp.concatenate([states[:-1], v.reshape(len(p), -1, v.shape[-1])], axis=1)
-    each = (np.arange(len(p)), z, p)
-    observed = jax.lax.map(lambda now: stage.observe(model, 1, *now), each)
+    inputs, times = v.reshape(len(p), -1, v.shape[-1]), np.arange(len(p))
+    each = (times, jnp.concatenate([states[:-1], inputs], axis=1), p)
+    seen = (times, jnp.concatenate([states[:-1], _held(model, inputs)], axis=1), p)
+    observed = jax.lax.map(lambda now: stage.observe(model, 1, *now), seen)
     tapes = blank_tapes(model, v.shape[-1])
     return _condense(model, multipliers, p[-1], states[-1], observed, weigh, tapes, each)
+
+
+def _held(model: Model, inputs: Float[Array, "interval input scenario"]) -> Array:
+    """The inputs that each interval's measurements see."""
+    if model.kind == "steady":
+        return inputs
+    return jnp.concatenate([stage.held_at_start(model, inputs.shape[-1])[None], inputs[:-1]])
 
 
 def _condense(
@@ -109,15 +118,15 @@ def _condense(
         kept = (values[size:], jacobian, slope[size:], total[size:])
         return (slope[:size], total[:size, :size], scratch), kept
 
-    def spread(sensitivity: Array, now: Kept) -> tuple[Array, Triple]:
-        jacobian, observed, row, selector = now
+    def spread(sensitivity: Array, now: tuple[Array, ...]) -> tuple[Array, Triple]:
+        jacobian, observed, row, selector, held = now
 
-        def of_moves(matrix: Array, share: float = 1.0) -> Array:
+        def of_moves(matrix: Array, selector: Array = selector) -> Array:
             direct = product(matrix[:, size:], selector[..., None])
-            return product(matrix[:, :size], sensitivity) + share * direct
+            return product(matrix[:, :size], sensitivity) + direct
 
-        rows = (of_moves(row, 0.5), of_moves(observed), of_moves(jacobian[size + 1 :]))
-        return of_moves(jacobian[:size]), rows
+        rows = (of_moves(row, selector / 2), of_moves(observed, held))
+        return of_moves(jacobian[:size]), (*rows, of_moves(jacobian[size + 1 :]))
 
     ends, end_jets = stage.finish(model, 2, last, final_p), Jets(2, size)
     weighted = ends[0] + (multipliers[:ending, None] * ends[1:]).sum(0)
@@ -132,9 +141,10 @@ def _condense(
     _, kept = jax.lax.scan(backward, at_end, (each, prices), reverse=True)
     values, jacobians, slope, rows = kept
     selectors = jnp.eye(moves).reshape(intervals, -1, moves)
-    sensitivity, by_move = jax.lax.scan(
-        spread, jnp.zeros((size, moves, lanes)), (jacobians, observed[:, :, 1:], rows, selectors)
-    )
+    lag = 0 if model.kind == "steady" else selectors.shape[1]
+    held = jnp.eye(moves, k=-lag).reshape(selectors.shape)
+    by_interval = (jacobians, observed[:, :, 1:], rows, selectors, held)
+    sensitivity, by_move = jax.lax.scan(spread, jnp.zeros((size, moves, lanes)), by_interval)
     half, gain, normals = by_move
     half = half.reshape(moves, moves, lanes)
     normals = jnp.concatenate(

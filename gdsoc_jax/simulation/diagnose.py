@@ -1,5 +1,6 @@
 """Find where a scenario goes NaN, to tell the user the function, the time and the state."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -66,8 +67,13 @@ def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool
     """Follow the batch with SciPy's adaptive solver, looking at every value on the way."""
     from scipy.integrate import solve_ivp
 
+    own = np.linspace(0, model.signals.duration, len(inputs) + 1)
+    true_time = functools.partial(np.interp, xp=own, fp=model.signals.instants(inputs))
+    watched = functools.partial(
+        _watched, model, derivatives, true_time if model.signals.free_time else float
+    )
     initial, advance, measure, path, terminal, ends = (
-        _watched(model, equations, derivatives)
+        watched(equations)
         for equations in (
             model.initial,
             model.advance,
@@ -77,7 +83,7 @@ def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool
             model.terminal_limits,
         )
     )
-    running = _watched(model, model.running or model.path_limits, derivatives)
+    running = watched(model.running or model.path_limits)
     none = np.zeros(0)
     x = initial(None, none, none, table[0])
     for k, (u, p) in enumerate(zip(inputs, table, strict=True)):
@@ -95,7 +101,8 @@ def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool
             path(t, x, u, p)
             return result
 
-        measure(t, x, u, p)
+        held = inputs[k - 1] if k else np.array(model.signals.lower)
+        measure(t, x, u if model.kind == "steady" else held, p)
         if model.kind == "continuous":
             span = (t, time_of(model, k + 1))
             x = solve_ivp(rates, span, x, "LSODA", rtol=1e-7, atol=1e-10 * np.abs(x) + 1e-14).y[
@@ -108,7 +115,9 @@ def _walk(model: Model, inputs: np.ndarray, table: np.ndarray, derivatives: bool
             function(model.signals.duration, x, none, table[-1])
 
 
-def _watched(model: Model, equations: Equations, derivatives: bool) -> Callable[..., np.ndarray]:
+def _watched(
+    model: Model, derivatives: bool, true_time: Callable[[float], Any], equations: Equations
+) -> Callable[..., np.ndarray]:
     def values(t: Array, x: Array, u: Array, p: Array) -> Array:
         return jnp.array(equations(t, tuple(x), tuple(u), tuple(p)))
 
@@ -138,7 +147,7 @@ def _watched(model: Model, equations: Equations, derivatives: bool) -> Callable[
                 "" if equations.names == (equations.role,) else f" for {equations.names[index]!r}"
             )
             what = cause + name if bad.any() else "changes too fast to follow"
-            when = "" if t is None else f" at t = {t:.6g}"
+            when = "" if t is None else f" at t = {true_time(t):.6g}"
             known = _listed(model.states[: len(x)] + model.signals.inputs[: len(u)], [*x, *u])
             raise _Located(
                 f"`{equations.role}` {what}{when}, with {known or _listed(model.parameters, p)}"

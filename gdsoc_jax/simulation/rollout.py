@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.runtime.arrays import A, Rows
@@ -22,7 +22,7 @@ STATE_TOLERANCE = 1e-4
 
 Parameters = Float[Array, "interval parameter scenario"]
 Memory = TypeVar("Memory")
-Policy = Callable[[Memory, Array, Lanes, Lanes], tuple[Memory, Lanes, Array | None]]
+Policy = Callable[[Memory, Array, Lanes | None, Lanes], tuple[Memory, Lanes, Array | None]]
 Tree = TypeVar("Tree")
 
 
@@ -41,30 +41,41 @@ class Rollout(NamedTuple, Generic[A]):
     limits: Float[A, "scenario row"]
     worst: Float[A, "scenario limit"]
     """The largest value of each named limit."""
-    clipped: Bool[A, "scenario interval input"]
-    """Under a law, which moves were clipped. None with given inputs."""
+    sides: Int[A, "scenario interval input"]
+    """Under a law, 1 where a move was clipped from above and −1 from below; else None."""
     attempts: Float[A, "scenario interval"]
     """The integration steps tried in each interval."""
+
+    @property
+    def clipped(self) -> Bool[A, "scenario interval input"]:
+        return self.sides != 0
 
 
 def rollout(
     model: Model, policy: Policy[Memory], memory: Memory, p: Parameters, mesh: Mesh
 ) -> Rollout:
-    """Simulate; `policy(memory, k, state, p)` gives (memory, scaled inputs, which were clipped)."""
+    """Simulate; `policy(memory, k, measured, p)` gives (memory, scaled inputs, `Rollout.sides`).
+
+    A steady process is measured after its inputs act, so its policy gets None as `measured`.
+    """
 
     def interval(
-        carry: tuple[Lanes, Memory], now: tuple[Array, Lanes]
-    ) -> tuple[tuple[Lanes, Memory], tuple]:
-        (state, memory), (k, p) = carry, now
-        memory, inputs, clipped = policy(memory, k, state, p)
-        z = jnp.concatenate([state, inputs])
-        step = _advance(model, k, z, p, mesh)
-        measured = stage.observe(model, 0, k, z, p)[:, 0]
-        return (step.state, memory), (step, measured, inputs, clipped)
+        carry: tuple[Lanes, Lanes, Memory], now: tuple[Array, Lanes]
+    ) -> tuple[tuple[Lanes, Lanes, Memory], tuple]:
+        (state, held, memory), (k, p) = carry, now
 
-    first = stage.start(model, p[0])
-    (last, _), (path, measured, inputs, clipped) = jax.lax.scan(
-        interval, (first, memory), (jnp.arange(len(p)), p)
+        def observed(inputs: Lanes) -> Lanes:
+            return stage.observe(model, 0, k, jnp.concatenate([state, inputs]), p)[:, 0]
+
+        before = None if model.kind == "steady" else observed(held)
+        memory, inputs, sides = policy(memory, k, before, p)
+        step = _advance(model, k, jnp.concatenate([state, inputs]), p, mesh)
+        measured = observed(inputs) if before is None else before
+        return (step.state, inputs, memory), (step, measured, inputs, sides)
+
+    first, held = stage.start(model, p[0]), stage.held_at_start(model, p.shape[-1])
+    (last, _, _), (path, measured, inputs, sides) = jax.lax.scan(
+        interval, (first, held, memory), (jnp.arange(len(p)), p)
     )
     ends = stage.finish(model, 0, last, p[-1])[:, 0]
     states = jnp.concatenate([first[None], path.state])
@@ -75,9 +86,13 @@ def rollout(
         & jnp.isfinite(worst).all(0)
     )
     cost = ends[0] + path.cost.sum((0, 1))
+    magnitude = jnp.abs(ends[0]) + jnp.abs(path.cost).sum((0, 1))
+    if model.move_cost:
+        moving = cost_of_moves(model, inputs)
+        cost, magnitude = cost + moving, magnitude + moving
     return Rollout(
         cost=jnp.where(sound & jnp.isfinite(cost), cost, jnp.nan),
-        magnitude=jnp.abs(ends[0]) + jnp.abs(path.cost).sum((0, 1)),
+        magnitude=magnitude,
         running=path.cost.sum((0, 1)),
         states=states,
         reach=jnp.abs(states).max(0),
@@ -85,9 +100,15 @@ def rollout(
         inputs=inputs,
         limits=jnp.concatenate([ends[1:], path.limits.reshape(-1, p.shape[-1])]),
         worst=worst,
-        clipped=clipped,
+        sides=sides,
         attempts=path.attempts,
     )
+
+
+def cost_of_moves(model: Model, inputs: Float[Array, "interval input scenario"]) -> Array:
+    """The `move_cost` of these scaled inputs."""
+    weights = np.multiply(model.move_cost, np.square(model.signals.scale))
+    return (weights[:, None] * jnp.diff(inputs, axis=0) ** 2).sum((0, 1))
 
 
 def broken_from_start(
@@ -168,7 +189,7 @@ def lane_width(model: Model, order: int, many: bool = False) -> int:
     """
     terms = stage.jets_of(model, min(order, 1) if model.adaptive else order).terms
     moves, columns = model.signals.shape
-    dense = moves * (columns + model.limit_rows) // 4 if order == 2 else columns
+    dense = moves * (columns + model.constraint_rows) // 4 if order == 2 else columns
     return chunk_width(
         8 * terms * (len(model.states) + 1) + dense,
         128 if not model.adaptive else 64 // (1 + order) if many else 16,

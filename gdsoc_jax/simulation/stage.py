@@ -56,8 +56,14 @@ def start(model: Model, p: Lanes) -> Lanes:
     return Jets(0, 0).push(lambda z, p: model.initial(0, (), (), p), (), p)[: carried(model), 0]
 
 
+def held_at_start(model: Model, lanes: int) -> Lanes:
+    """The scaled inputs that the first measurement sees: their lower bounds."""
+    lower = model.signals.scaled_bounds[0][: len(model.signals.inputs)]
+    return jnp.broadcast_to(lower[:, None], (len(lower), lanes))
+
+
 def observe(model: Model, order: int, k: Array, z: Lanes, p: Lanes) -> Jet:
-    """The measurements of interval k."""
+    """The measurements of interval k. A batch's z has the inputs that were held up to then."""
     jets = jets_of(model, order)
     return jets.push(_on_scaled(model, model.measure, time_of(model, k)), list(jets.seed(z)), p)
 

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 import gdsoc_jax as gd
+from gdsoc_jax.closed_loop.simulate import Simulation
+from gdsoc_jax.model.free_time import CLOCK
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.model.tracing import Equations
 from gdsoc_jax.report.documents import optima_document, process_document
+from gdsoc_jax.report.plant import plant_facts
 from gdsoc_jax.runtime.summary import Table
 from gdsoc_jax.study.runner import Run
 
@@ -24,7 +27,8 @@ def check_study(run: Run, solve: bool) -> dict[str, Any]:
     run.doubts.add(process.name, _oversights(process, draws.design))
     found: dict[str, Any] = {
         "process": process_document(process),
-        "states": process.trace().states,
+        "states": [name for name in process.trace().states if name != CLOCK],
+        "plant_facts": plant_facts(process),
         "limits": run.limits,
         "design_scenarios": draws.design.count,
         "test_scenarios": draws.test.count,
@@ -42,12 +46,20 @@ def check_study(run: Run, solve: bool) -> dict[str, Any]:
     return found
 
 
+def nominal_batch(process: Process, solve: bool) -> Simulation:
+    """Under the optimal recipe, or if nothing is to be solved, under the `input_guess`."""
+    moves = gd.optimize(process, {}).nominal.inputs if solve else process.guessed_inputs()
+    duration = process.signals.instants(moves)[-1] if process.signals.free_time else None
+    return gd.simulate(process, moves[:, : len(process.inputs)], duration=duration)
+
+
 def checkup_table(found: Mapping[str, Any]) -> Table:
     process = found["process"]
     rows = [
         ("states", ", ".join(found["states"])),
         ("inputs", ", ".join(f"{n} ({a:g} to {b:g})" for n, (a, b) in process["inputs"].items())),
         ("measurements", ", ".join(process["measurements"])),
+        *((f"  {name}", phrase) for name, phrase in found["plant_facts"]),
         ("limits", ", ".join(found["limits"])),
         ("intervals", str(process["intervals"] or "none: steady state")),
         (
@@ -91,12 +103,15 @@ def _oversights(process: Process, scenarios: gd.Scenarios) -> Iterator[str]:
     for offset, name in enumerate(process.parameters, -len(process.parameters)):
         if name in scenarios and not any(_uses(each, offset) for each in everything):
             yield f"{name!r} varies, but no function uses it. Write p[{name!r}] where it acts."
-    for offset, name in enumerate(process.inputs, -len(process.parameters) - len(process.inputs)):
+    first = -len(process.parameters) - len(process.signals.inputs)
+    for offset, name in enumerate(process.inputs, first):
         if not any(_uses(each, offset) for each in of_inputs):
             yield f"Input {name!r} changes nothing. Write u[{name!r}] where it acts."
     if not process.measurements:
         yield "Nothing is measured, so every law is a fixed recipe. Return sensors from `measure`."
-    if exact := [name for name in process.measurements if not process.noise.get(name)]:
+    noisy = [name for name, each in process.sensors.items() if each.relative]
+    noisy += [name for name, deviation in process.noise.items() if deviation]
+    if exact := [name for name in process.measurements if name not in noisy]:
         yield (
             f"No noise on {', '.join(exact)}: a law will trust it fully, with gains that a real "
             "sensor may not bear. Set `noise`."

@@ -18,7 +18,12 @@ from gdsoc_jax.model.process import Process
 from gdsoc_jax.study.models import Models
 
 _COUNT, _TRAINING_COUNT, _HELD_OUT = 100, 2000, 0.3
-_DISTRIBUTIONS = {"uniform": gd.Uniform, "normal": gd.Normal, "lognormal": gd.LogNormal}
+_DISTRIBUTIONS = {
+    "uniform": gd.Uniform,
+    "normal": gd.Normal,
+    "lognormal": gd.LogNormal,
+    "choice": gd.Choice,
+}
 # Each use has a seed of its own, which no other `seed` of a study gives to any use.
 _USES = ("design", "test", "training")
 
@@ -110,6 +115,8 @@ def _distribution(name: str, given: Any) -> Any:
         raise GdsocError(f"`per_interval` of {name!r} must be true or false, with no quotes.")
     if kind == "lognormal" and "sigma" not in settings:
         raise GdsocError(f"The lognormal {name!r} needs `sigma`, the deviation of its logarithm.")
+    if kind == "choice" and "values" not in settings:
+        raise GdsocError(f"The choice of {name!r} needs `values`, such as [0.7, 1.0, 1.3].")
     return _DISTRIBUTIONS[kind](**settings)
 
 
@@ -120,7 +127,9 @@ def _in_words(uncertainty: Mapping[str, Any]) -> str:
             each = gd.Uniform(*each)
         elif isinstance(each, int | float):
             each = gd.Uniform(relative=each)
-        if not isinstance(each, gd.Uniform):
+        if isinstance(each, gd.Choice):
+            words = f"one of {len(each.values)} values"
+        elif not isinstance(each, gd.Uniform):
             words = type(each).__name__.lower()
         elif each.relative is None:
             words = f"from {each.low:g} to {each.high:g}"

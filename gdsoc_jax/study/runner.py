@@ -35,7 +35,7 @@ def run_study(study: Study, say: Say, given: Mapping[str, gd.Law] | None = None)
     with open_run(study, say, designs=given is None) as run:
         models, doubts = run.models, run.doubts
         for name, law in (given or {}).items():
-            law.signals.require_match(models.plant.signals)
+            law.signals.require_match(models.plant.signals, law.measurements)
             if law.seen is None and study.table and not study.test_table:
                 doubts.add(name, [_UNRECORDED])
         design, test = run.design, run.test

@@ -173,4 +173,5 @@ class Chance:
 
 
 def _nominal_prices(nominal: Nominal) -> np.ndarray:
-    return np.bincount(nominal.model.limit_of_row, nominal.optima.multipliers[0])
+    model = nominal.model
+    return np.bincount(model.limit_of_row, nominal.optima.multipliers[0, : model.limit_rows])

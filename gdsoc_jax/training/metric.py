@@ -9,6 +9,7 @@ from scipy.linalg import solve_triangular
 from gdsoc_jax.closed_loop.loop import Batches
 from gdsoc_jax.law.law import Law
 from gdsoc_jax.law.policy import open_columns
+from gdsoc_jax.model.noise import readings
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.optimum.problem import lagrangian_slope
 from gdsoc_jax.quadratic.samples import nominal_curvature
@@ -44,7 +45,7 @@ class Survey:
     def signal(self) -> np.ndarray:
         """Each batch's ξ̄, with the linear part's commands in it."""
         signals, count = self.law.signals, len(self.batches)
-        measured = self.run.measurements + self.batches.noise[:, :, : len(signals.measurements)]
+        measured = readings(self.run.measurements, self.batches.noise, len(signals.inputs))
         seen = np.column_stack([np.ones(count), measured.reshape(count, -1)])
         signal = np.empty((count, signals.shape[1]))
         signal[:, open_columns(signals)] = seen

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from gdsoc_jax.closed_loop.loop import Batches
 from gdsoc_jax.law.law import Law, as_recipe
+from gdsoc_jax.model.noise import readings
 from gdsoc_jax.quadratic.space import Space
 from gdsoc_jax.quadratic.whitening import Basis, whiten
 from gdsoc_jax.simulation.rollout import Rollout
@@ -53,7 +54,7 @@ class Starts:
         noise = np.tile(law.process.deviations[count:], signals.intervals)
         past = as_recipe(law, recipe.H[:, 0] + _PAST * sides * noise).H
         survey = Survey.of(draft, recipe, batches)
-        seen = survey.run.measurements + survey.batches.noise[:, :, :count]
+        seen = readings(survey.run.measurements, survey.batches.noise, len(signals.inputs))
         seen = np.concatenate([nominal.measurements[None], seen])
         stacked = signals.stack(seen, np.tile(law.nominal_inputs, (len(seen), 1, 1)))
         moments = stacked.T @ stacked / len(stacked)
@@ -85,7 +86,7 @@ class Starts:
         stuck = (run.clipped.reshape(-1, moves) & (inputs == held)).mean(0) >= _ALWAYS
         if law.network is not None or not stuck.any():
             return law
-        outward = np.sign(held - np.mean(signals.scaled_bounds, axis=0))
+        outward = np.sign(run.sides.reshape(-1, moves).mean(0))
         past = outward * (_CLEAR * self.noise + _HAIR * signals.move_scale)
         wanted = np.where(stuck[:, None], as_recipe(law, held * signals.move_scale + past).H, law.H)
         H = self._allowed(wanted)

@@ -13,6 +13,7 @@ from gdsoc_jax.closed_loop.loop import Batches, Loop
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.law.law import Law, as_recipe
+from gdsoc_jax.model.noise import Noise
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.quadratic.space import Space
 from gdsoc_jax.quadratic.whitening import Basis, whiten
@@ -190,9 +191,9 @@ class Trainer:
         point, model = np.append(np.zeros(self.space.size), self._weights), self.draft.model
         course = Course(
             coordinates,
-            Loop.of(model, self.law).bounds,
+            Loop.of(model, self.law).actuators,
             self.draft.mesh,
-            self.pool.process.deviations,
+            Noise.of(self.pool.process),
             self.chance.penalty if self.chance else None,
             np.array(1.0),
             np.array(_LEAK if self.setpoints == len(self.law.H) else 0.0),

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from gdsoc_jax.closed_loop.actuators import Actuators
 from gdsoc_jax.closed_loop.loop import closed_loop, sensitivity
 from gdsoc_jax.law.policy import Network, Policy, command, gains_of
 from gdsoc_jax.model.equations import Mesh, Model
+from gdsoc_jax.model.noise import Noise, readings
 from gdsoc_jax.quadratic.whitening import Basis
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.arrays import AnyArray
@@ -58,9 +60,9 @@ class Course(NamedTuple):
     """What stays the same for a round of steps."""
 
     coordinates: Coordinates
-    bounds: Float[AnyArray, "2 input"]
+    actuators: Actuators
     mesh: Mesh
-    deviations: Float[AnyArray, " signal"]
+    noise: Noise
     penalty: Penalty | None
     on_cost: Float[AnyArray, ""]
     """The cost's weight beside the penalty."""
@@ -147,9 +149,13 @@ def _walk(
     def step(index: Array, carry: tuple[Walker, Trail]) -> tuple[Walker, Trail]:
         walker, trail = carry
         key, choice = jax.random.split(jax.random.fold_in(jax.random.key(seed), index))
-        draws = jax.random.normal(key, (*shape, len(course.deviations)), jnp.float32)
+
+        def normal(stream: int, size: tuple[int, int]) -> Array:
+            own = jax.random.fold_in(key, stream) if stream else key
+            return jax.random.normal(own, (shape[0], *size), jnp.float32)
+
         table = jnp.broadcast_to(tables[index], (*shape, tables.shape[-1]))
-        noise = draws * course.deviations
+        noise = jnp.asarray(course.noise.errors(jnp, shape[1], normal))
         (H, network), pull = jax.vjp(course.coordinates.at, walker.point)
         in_law, failures = _gradient(model, course, H, network, table, noise, choice)
         parts, memory = optimizer.update(
@@ -184,7 +190,11 @@ def _gradient(
     policy, pull = jax.vjp(
         lambda H, network: Policy(gains_of(model.signals, H), network), H, network
     )
-    plant, count, penalty = (model, policy, course.bounds, course.mesh), len(table), course.penalty
+    plant, count, penalty = (
+        (model, policy, course.actuators, course.mesh),
+        len(table),
+        course.penalty,
+    )
     weights, failures = jnp.full((count, 1), course.on_cost / count), jnp.array(0)
     if penalty:
         # Values are cheap, and show which batches are worth a gradient.
@@ -198,15 +208,14 @@ def _gradient(
 
     def of_chunk(rows: tuple[Array, Array, Array]) -> tuple[Array, ...]:
         slopes, run = sensitivity(*plant, *rows)
-        return slopes, *lanes_first((run.cost, run.measurements, run.inputs, run.clipped))
+        return slopes, *lanes_first((run.cost, run.measurements, run.sides))
 
     width = lane_width(model, 1, many=True)
-    slopes, cost, measured, inputs, clipped = _by_chunks(of_chunk, (table, noise, weights), width)
+    slopes, cost, measured, sides = _by_chunks(of_chunk, (table, noise, weights), width)
     good = jnp.isfinite(cost) & jnp.isfinite(slopes).all((1, 2))
-    measured += noise[:, :, : measured.shape[2]]
+    measured = readings(measured, noise, len(model.signals.inputs))
     slopes, measured = (jnp.where(good[:, None, None], a, 0) for a in (slopes, measured))
     scale = np.array(model.signals.scale)
-    sides = clipped * jnp.where(inputs >= course.bounds[1] / scale, 1, -1)
     slopes = _in_commands(_tamed(slopes * scale) / scale, sides, course.leak)
     return pull(_in_policy(policy, measured, slopes)), failures + (~good).sum()
 
@@ -241,7 +250,7 @@ def _priority_sample(sizes: Array, key: Array) -> tuple[Array, Array]:
 
 
 def _limits(
-    plant: tuple[Model, Policy, AnyArray, Mesh], table: Array, noise: Array
+    plant: tuple[Model, Policy, Actuators, Mesh], table: Array, noise: Array
 ) -> tuple[Array, Array]:
     """Each batch's limits at the check points, and whether it is free of NaN."""
 

@@ -94,7 +94,7 @@ def test_a_file_that_an_editor_saved_again_opens(encoding, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"version": 1', '"version": 3', "newer.*Upgrade"),
+        ('"version": 1', '"version": 4', "newer.*Upgrade"),
         ('"version": 1', '"version": true', "`version` must be"),
         ('"gdsoc-law"', '"other"', "not a law"),
         ('"method": "neural",', "", "`method` is missing"),

@@ -80,7 +80,7 @@ def test_what_windows_editors_save(opened, encoding):
         ("", "`process` is missing"),
         ("process = fed_batch", "not valid TOML.*line 1"),
         ('title = "é"'.encode("cp1252"), "Save it as UTF-8"),
-        ("version = 2\nnovelty = 1", "`version` is 2"),
+        ("version = 3\nnovelty = 1", "`version` is 3"),
         ('process = "fedbatch"', "Did you mean 'fed_batch'"),
         ('process = "model.py"', "Name the function"),
         ('process = "lost.py:build"', "no model file .*lost.py"),

@@ -52,9 +52,9 @@ def _inverse_root(samples: Samples) -> np.ndarray:
     return scale[:, None] * (vectors / np.sqrt(values)) @ vectors.T / scale
 
 
-def _normal_rows(signals: Signals, shared: tuple[Array, ...], rows: Weighted) -> Array:
+def _normal_rows(signals: Signals, shared: tuple, rows: Weighted) -> Array:
     """Σ J_cc ⊗ (ξ̄ξ̄ᵀ + W²) at the open entries, grouped by row of H to make it one product."""
-    H, variances, constant, columns_of_row, term_rows, term_columns = shared
+    H, noise, constant, columns_of_row, term_rows, term_columns = shared
     block = Block(*rows[1:])
     coupling = (closed(signals, H, constant, block)[0] * rows[0][:, None, None])[:, :, term_rows]
     signal = jnp.einsum(
@@ -63,7 +63,13 @@ def _normal_rows(signals: Signals, shared: tuple[Array, ...], rows: Weighted) ->
         coupling * block.signals[:, None, term_columns],
     )
     same = columns_of_row[:, :, None] == term_columns
-    return (signal + same * variances[term_columns] * coupling.sum(0)[:, None])[None]
+    variances, total = noise.diagonal(block.signals)[..., None, term_columns], coupling.sum(0)
+    white = variances * total if variances.ndim == 2 else (variances * coupling).sum(0)
+    normal = signal + same * white[:, None]
+    if noise.offsets is not None:
+        shared_bias = noise.offsets[columns_of_row] @ noise.offsets[term_columns].T
+        normal += shared_bias * total[:, None]
+    return normal[None]
 
 
 def _solve(static: None, normal: Array, gradient: Array, kept: Array) -> Array:

@@ -1,0 +1,58 @@
+"""From a law's commands to the inputs that the plant gets."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.runtime.arrays import AnyArray
+from gdsoc_jax.simulation.lanes import Lanes
+
+Before = Float[Array, "2 input batch"]
+"""The last interval's scaled inputs: as the controller sent them, and as the plant got them."""
+
+
+class Actuators(NamedTuple):
+    """In the user's units."""
+
+    bounds: Float[AnyArray, "2 input"]
+    """The law's, as its controller clips, within the plant's."""
+    own_bounds: Float[AnyArray, "2 input"]
+    """The law's."""
+    rates: Float[AnyArray, "2 input"] | None
+    """The law's and the plant's, if either has any."""
+
+    @classmethod
+    def of(cls, law: Signals, plant: Signals) -> "Actuators":
+        own = np.array([law.lower, law.upper])
+        rates = np.array([law.rate_limits, plant.rate_limits]) if law.rates or plant.rates else None
+        return cls(np.clip(own, plant.lower, plant.upper), own, rates)
+
+    def move(
+        self, scale: np.ndarray, k: Array, command: Lanes, error: Lanes | float, before: Before
+    ) -> tuple[Before, Int[Array, "input batch"]]:
+        """Interval k's inputs, and the side from which each was clipped.
+
+        The controller limits the rate of its own commands. The plant gets that, less the error,
+        within its own rates and the bounds. So a command past a bound keeps the error off it.
+        """
+        scale = scale[:, None]
+        lower, upper = self.bounds[:, :, None] / scale
+        wanted = limited = (command - error) / scale
+        sent = before[0]
+        if self.rates is not None:
+            reach = jnp.where(k > 0, self.rates, np.inf)[:, :, None] / scale
+            sent = jnp.clip(command / scale, before[0] - reach[0], before[0] + reach[0])
+            limited = jnp.clip(sent - error / scale, before[1] - reach[1], before[1] + reach[1])
+            sent = jnp.clip(sent, *self.own_bounds[:, :, None] / scale)
+        inputs = jnp.clip(limited, lower, upper)
+        return jnp.stack([sent, inputs]), _side(wanted, limited, lower, upper)
+
+
+def _side(wanted: Lanes, limited: Lanes, lower: AnyArray, upper: AnyArray) -> Array:
+    # Compiled code may round two ways to the same input apart, and that is no clipping.
+    slack = 1e-12 * (upper - lower)
+    above = (limited > upper) | (wanted > limited + slack)
+    return above.astype(np.int8) - ((limited < lower) | (wanted < limited - slack))

@@ -1,0 +1,195 @@
+"""`simulate`: batches under given inputs or a law, with no optimum."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gdsoc_jax.closed_loop.loop import Batches, Loop
+from gdsoc_jax.closed_loop.mismatch import other_plant
+from gdsoc_jax.closed_loop.noise import seeded_errors
+from gdsoc_jax.closed_loop.trajectories import Course, course_of
+from gdsoc_jax.errors import GdsocError, warn, whole_number
+from gdsoc_jax.law.law import Law, require_law
+from gdsoc_jax.model.process import Process, require_process
+from gdsoc_jax.model.scenarios import as_scenarios
+from gdsoc_jax.model.signals import Signals
+from gdsoc_jax.optimum import meshing
+from gdsoc_jax.optimum.doubts import events_passed_over
+from gdsoc_jax.optimum.exploring import least_steps
+from gdsoc_jax.optimum.packing import in_user_units
+from gdsoc_jax.optimum.problem import Problem
+from gdsoc_jax.runtime.capacity import require_memory
+from gdsoc_jax.runtime.masks import masked_as_nan
+from gdsoc_jax.runtime.summary import Summarised, Table
+from gdsoc_jax.simulation.diagnose import where_it_fails
+from gdsoc_jax.simulation.rollout import settle
+
+# Path limits have no derivatives here, so checking them often is cheap.
+_CHECKS = 32
+# Inputs may pass a bound or a rate limit by this share of their range, as an optimum's do.
+_SLACK = 1e-7
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Course, Summarised):
+    """One batch for each scenario, which is the first axis of every array."""
+
+    process: Process
+    cost: np.ndarray
+    """(N,); NaN for a batch that failed."""
+    limits: dict[str, np.ndarray]
+    """The largest value of each limit in each batch, (N,): above zero, it was broken."""
+    warnings: tuple[str, ...]
+
+    @property
+    def duration(self) -> np.ndarray:
+        """The length of each batch, (N,)."""
+        last = np.nan if self.process.signals.steady else self.time[..., -1]
+        return np.broadcast_to(last, self.cost.shape)
+
+    def summary(self) -> Table:
+        def span(values: np.ndarray) -> str:
+            known = values[np.isfinite(self.cost)]
+            ends = (f"{end:.8g}" for end in (known.min(), known.max())) if len(known) else ["none"]
+            return " to ".join(dict.fromkeys(ends))
+
+        rows = [("cost", span(self.cost))]
+        rows += [("duration", span(self.duration))] * self.process.signals.free_time
+        for name, values in self.limits.items():
+            rows.append((name, f"{span(values)}; broken in {np.sum(~(values <= 0))}"))
+        title = f"Simulation of {len(self.cost)} scenarios of {self.process.name}"
+        return Table(title, (), rows, self.warnings)
+
+
+def simulate(
+    process: Process,
+    inputs_or_law: ArrayLike | Law,
+    scenarios: Mapping[str, Any] = MappingProxyType({}),
+    *,
+    duration: ArrayLike | None = None,
+    seed: int | None = None,
+) -> Simulation:
+    """Run a recipe or a law on a process, for instance to set a model beside a plant record.
+
+    Args:
+        process: A `BatchProcess` or a `SteadyProcess`. It needs no optimum.
+        inputs_or_law: Inputs (L, n_u), or (N, L, n_u) with a recipe for each scenario. They are
+            applied as they are, with a warning if they pass a bound or a rate limit. Or a law,
+            whose commands are clipped as in `evaluate`.
+        scenarios: Parameter names with arrays (N,) or (N, L). By default, the nominal one.
+        duration: For given inputs and a free batch time, the length of the batch, or of each.
+        seed: By default there is no noise. With a seed, a law meets the noise and the biases of
+            `evaluate(..., repeats=1, seed=seed)`.
+
+    Returns:
+        `.cost`, `.duration` and `.limits`, each (N,), and the trajectories `.time`, `.states`,
+        `.measurements` and `.inputs`. A batch that fails is NaN, and is counted in a warning.
+
+    Raises:
+        GdsocError: If the inputs or scenarios are malformed, or the law does not fit the process.
+
+    Example:
+        >>> batch = gd.simulate(process, [[0.001]] * 20)
+        >>> batch.states["V"][0, -1].round(6).item()
+        1.25
+    """
+    given, signals = as_scenarios(require_process(process), scenarios), process.signals
+    law = require_law(inputs_or_law, signals) if isinstance(inputs_or_law, Law) else None
+    if law and duration is not None:
+        raise GdsocError("A law sets its own `duration`. Leave it out.")
+    if not law and seed is not None:
+        raise GdsocError("Given inputs are applied with no noise, so leave `seed` out.")
+    moves = law.nominal_inputs[None] if law else _moves(signals, inputs_or_law, duration)
+    count = len(moves) if given.count == 1 else given.count
+    if len(moves) not in (1, count):
+        raise GdsocError(
+            f"There are {len(moves)} recipes or durations for {count} scenarios. Give one for "
+            "all, or one for each."
+        )
+    model = process.trace()
+    each = signals.shape[1] + signals.intervals * (len(model.states) + _CHECKS * len(model.limits))
+    require_memory(4.0 * count * each, f"{count:,} trajectories", "Simulate fewer at a time.")
+    table, moves = (np.repeat(a, count // len(a), 0) for a in (given.table(process), moves))
+    v = moves.reshape(count, -1) / signals.move_scale
+    model = model.replace(checks=_CHECKS) if model.more_checks else model
+    few = meshing.extreme_rows(table)
+    model = meshing.suited(Problem(model, table[few]), v[few], least_steps(process, model)).model
+    problem, steps = Problem(model, table), least_steps(process, model)
+    errors = np.zeros((count, signals.intervals, len(signals.names)))
+    if seed is not None:
+        errors = seeded_errors(process, whole_number("seed", seed, 0), np.arange(count))
+    if law:
+        needed, run = Loop.of(model, law).run_accurately(Batches(table, errors), steps, 0.0)
+        moves = in_user_units(model, run.inputs.reshape(count, -1))
+    else:
+        needed, run = settle(model, lambda rows, n: problem.take(rows).run(v[rows], n), steps, 0.0)
+    doubts = [*(other_plant(law, process) if law else _overreach(signals, moves))]
+    doubts += events_passed_over(process, problem.take(few))
+    if len(bad := np.flatnonzero(needed == 0)):
+        doubts.append(
+            f"{len(bad)} of {count} batches failed (first: scenario {bad[0]}, where "
+            f"{where_it_fails(model, moves[bad[0]], table[bad[0]])})."
+        )
+    warn(doubts)
+    return Simulation(
+        **course_of(model, signals, run, errors, moves),
+        process=process,
+        cost=np.where(needed, run.cost, np.nan),
+        limits=dict(zip(model.limits, np.where(needed, run.worst.T, np.nan), strict=False)),
+        warnings=tuple(doubts),
+    )
+
+
+def _moves(signals: Signals, inputs: Any, duration: ArrayLike | None) -> np.ndarray:
+    """(N or 1, L, n_u), with the intervals' lengths if those are free."""
+    shape = (signals.intervals, len(signals.plant_inputs))
+    moves = _numbers("The inputs", inputs)
+    if moves.ndim == 1 and 1 in shape and moves.size == np.prod(shape):
+        moves = moves.reshape(shape)
+    if moves.shape[-2:] != shape or moves.ndim > 3 or not moves.size:
+        raise GdsocError(
+            f"The inputs have shape {moves.shape}. Give {shape}: a row for each interval, with "
+            f"{', '.join(signals.plant_inputs)}. Or give such a table for each scenario, or a law."
+        )
+    moves = moves.reshape(-1, *shape)
+    if not signals.free_time:
+        if duration is not None:
+            raise GdsocError("This batch time is fixed. Use `process.replace(duration=...)`.")
+        return moves
+    if duration is None:
+        raise GdsocError("This batch time is free, so give the `duration` of these inputs too.")
+    lengths = _numbers("`duration`", duration).reshape(-1, 1, 1) / signals.intervals
+    count = max(len(moves), len(lengths))
+    if not (lengths > 0).all() or {len(moves), len(lengths)} - {1, count}:
+        raise GdsocError("`duration` must be above zero: one number, or one for each recipe.")
+    parts = (np.broadcast_to(a, (count, shape[0], a.shape[2])) for a in (moves, lengths))
+    return np.concatenate(list(parts), axis=2)
+
+
+def _numbers(label: str, given: Any) -> np.ndarray:
+    try:
+        values = np.array(masked_as_nan(given), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise GdsocError(f"{label} must be numbers, in an array or a list: {error}.") from None
+    if not np.isfinite(values).all():
+        raise GdsocError(f"{label} must be finite. Fill in each NaN, masked or infinite value.")
+    return values
+
+
+def _overreach(signals: Signals, moves: np.ndarray) -> Iterator[str]:
+    slack = _SLACK * np.subtract(signals.upper, signals.lower)
+    faults = {
+        "its bounds": (moves < signals.lower - slack) | (moves > signals.upper + slack),
+        "its rate limit": np.abs(np.diff(moves, axis=1, prepend=moves[:, :1]))
+        > signals.rate_limits + slack,
+    }
+    for what, passed in faults.items():
+        for i in np.flatnonzero(passed.any((0, 1))):
+            yield (
+                f"{signals.inputs[i]!r} passes {what}, first in interval "
+                f"{passed[..., i].any(0).argmax()}. It was applied as given."
+            )

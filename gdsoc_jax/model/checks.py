@@ -1,0 +1,53 @@
+"""Checks on the numbers that a user gives for a process."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from gdsoc_jax.errors import GdsocError
+
+
+def finite_number(label: str, value: Any) -> float:
+    try:
+        number = math.nan if isinstance(value, str) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise GdsocError(f"{label} must be one finite number, not {value!r}.")
+    return number
+
+
+def positive(label: str, value: Any) -> float:
+    if finite_number(label, value) <= 0:
+        raise GdsocError(f"{label} must be above zero, not {value!r}.")
+    return float(value)
+
+
+def not_negative(label: str, value: Any) -> float:
+    if finite_number(label, value) < 0:
+        raise GdsocError(f"{label} is negative ({value}). Give zero or more.")
+    return float(value)
+
+
+def named_values(field: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+        raise GdsocError(f"`{field}` must be a dict keyed by name, not {value!r}.")
+    return dict(value)
+
+
+def bounds_of(name: str, pair: Any) -> tuple[float, float]:
+    try:
+        lower, upper = pair
+    except (TypeError, ValueError):
+        raise GdsocError(
+            f"Input {name!r} needs its bounds as (lower, upper), not {pair!r}."
+        ) from None
+    lower, upper = (
+        finite_number(f"Each bound of input {name!r}", bound) for bound in (lower, upper)
+    )
+    if lower >= upper:
+        raise GdsocError(
+            f"The bounds of input {name!r} are reversed or equal: ({lower}, {upper}). Give "
+            "(lower, upper); an input that cannot move belongs in `parameters`."
+        )
+    return lower, upper
