@@ -31,6 +31,7 @@ if _typing.TYPE_CHECKING:
     from gdsoc_jax.law.law import Law as Law
     from gdsoc_jax.law.structure import Structure as Structure
     from gdsoc_jax.model.batch_process import BatchProcess as BatchProcess
+    from gdsoc_jax.model.from_casadi import from_casadi as from_casadi
     from gdsoc_jax.model.sampling import Choice as Choice
     from gdsoc_jax.model.sampling import LogNormal as LogNormal
     from gdsoc_jax.model.sampling import Normal as Normal
@@ -68,6 +69,7 @@ _HOMES = {
     "design": "designer.design",
     "evaluate": "closed_loop.evaluation",
     "export_law": "export.export_law",
+    "from_casadi": "model.from_casadi",
     "load_law": "formats.law_file",
     "loss_approximations": "quadratic.prediction",
     "optimize": "optimum.optimize",

@@ -21,6 +21,14 @@ AWKWARD = (
     "_private",
 )
 
+PLANT = {
+    "inputs": ("feed", "T", "interval length"),
+    "shortest": 0.7,
+    "rates": (0.3, np.inf, np.inf),
+    "every": (1, 3, 2),
+    "delay": (0, 2, 0),
+}
+
 
 def made_law(
     structure="history",
@@ -31,11 +39,19 @@ def made_law(
     intervals=4,
     hidden=0,
     steady=False,
+    **plant,
 ):
     random, count = np.random.default_rng(0), len(inputs)
     intervals, used = 1 if steady else intervals, names if used is None else used
     bounds = [(value,) * count for value in (-1.0, 1.5, 2.5)]
     signals = Signals(names, inputs, *bounds, intervals, 2.0 * intervals, steady)
+    signals = dataclasses.replace(signals, **plant)
+    if signals.free_time:
+        signals = dataclasses.replace(
+            signals,
+            lower=(*signals.lower[:-1], signals.shortest / intervals),
+            upper=(*signals.upper[:-1], 2.0),
+        )
     structure = gd.Structure(structure) if isinstance(structure, str) else structure
     space = space_of(signals, structure, used)
 
@@ -76,7 +92,7 @@ def run(controller, law, readings):
     moves, statuses = [], []
     for row in readings.tolist():
         inputs = controller(dict(zip(law.signals.measurements, row, strict=True)))
-        assert tuple(inputs) == law.signals.inputs
+        assert tuple(inputs) == law.signals.plant_inputs
         moves.append(list(inputs.values()))
         statuses.append(controller.status)
     return np.array(moves), statuses

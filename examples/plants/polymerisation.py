@@ -4,6 +4,9 @@ Equations, figures and uncertainty: do-mpc's industrial_poly example (Lucia et a
 is 20 680 kg of polymer in the least time, with costs on moves. Its weights on those are in kg of
 polymer, and are turned into hours at the nominal rate of about 15 000 kg/h. The range of the batch
 time is made up.
+
+The source bounds the feed at 30 000 kg, which is only 14 kg more than that polymer needs. So here
+the feed tapers off as that charge runs out, and a law need not meter it to 0.05 %.
 """
 
 from typing import Any
@@ -24,7 +27,7 @@ def build(xp: Any) -> dict[str, Any]:
         return x["water"] + x["monomer"] + x["polymer"]
 
     def dynamics(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
-        total = mass(x)
+        total, feed = mass(x), u["feed"] * xp.tanh((3e4 - x["fed"]) / 300.0)
         conversion = x["polymer"] / (x["monomer"] + x["polymer"])
         gel = p["k0"] * (4.0 + 28.0 * conversion)
         in_loop = 200.0 * x["monomer"] / total
@@ -34,16 +37,16 @@ def build(xp: Any) -> dict[str, Any]:
         to_wall, to_jacket = UA * (x["Tr"] - x["Twall"]), UA * (x["Twall"] - x["Tjacket"])
         to_loop, to_coolant = 1e5 * (x["Tr"] - x["Tloop"]), 3.6e6 * (x["Tloop"] - x["Tcool"])
         return {
-            "water": 0.333 * u["feed"],
-            "monomer": 0.667 * u["feed"] - r_tank - r_loop,
+            "water": 0.333 * feed,
+            "monomer": 0.667 * feed - r_tank - r_loop,
             "polymer": r_tank + r_loop,
-            "Tr": (3.0 * u["feed"] * (298.15 - x["Tr"]) - to_wall - to_loop + p["dH"] * r_tank)
+            "Tr": (3.0 * feed * (298.15 - x["Tr"]) - to_wall - to_loop + p["dH"] * r_tank)
             / (5.0 * total),
             "Twall": (to_wall - to_jacket) / (0.47 * 39000.0),
             "Tjacket": 60.0 * (u["Tj_in"] - x["Tjacket"]) + to_jacket / 21000.0,
             "Tloop": (to_loop - to_coolant + p["dH"] * r_loop) / 1000.0,
             "Tcool": 100.0 * (u["Tc_in"] - x["Tcool"]) + to_coolant / 4200.0,
-            "fed": u["feed"],
+            "fed": feed,
         }
 
     def limits(t: Any, x: Any, u: Any, p: Any) -> dict[str, Any]:
@@ -77,10 +80,7 @@ def build(xp: Any) -> dict[str, Any]:
         },
         "running_cost": lambda t, x, u, p: 1.0,
         "move_cost": {"feed": 2e-7 / 15e3, "Tj_in": 0.004 / 15e3, "Tc_in": 0.002 / 15e3},
-        "terminal_constraints": lambda x, p: {
-            "polymer_min": 20680.0 - x["polymer"],
-            "fed_max": x["fed"] - 3e4,
-        },
+        "terminal_constraints": lambda x, p: {"polymer_min": 20680.0 - x["polymer"]},
         "path_constraints": limits,
         "noise": {
             "Tr": 0.1,
@@ -91,6 +91,6 @@ def build(xp: Any) -> dict[str, Any]:
             "Tj_in": 0.1,
             "Tc_in": 0.1,
         },
-        "duration": (1.0, 4.0),
+        "duration": (1.0, 6.0),
         "intervals": 20,
     }

@@ -1,4 +1,4 @@
-"""`gdsoc export`: a saved law as a gain table, a C file and a Python file."""
+"""`gdsoc export`: a saved law as a gain table, C, Python and Structured Text."""
 
 import argparse
 from pathlib import Path
@@ -12,9 +12,9 @@ from gdsoc_jax.errors import warn
 def add_parser(subparsers: Any) -> None:
     parser = subparsers.add_parser(
         "export",
-        help="write a saved law as CSV, C and Python",
-        description="Write a saved law as a gain table (CSV), and as one C file and one Python "
-        "file that need no libraries.",
+        help="write a saved law as CSV, C, Python and Structured Text",
+        description="Write a saved law as a gain table (CSV), and as C, Python and IEC 61131-3 "
+        "Structured Text that need no libraries.",
     )
     parser.add_argument("law", type=Path, metavar="LAW.json", help="from `gdsoc design --out`")
     parser.add_argument("--out", type=Path, metavar="DIR", help="default: the law's folder")
@@ -29,7 +29,8 @@ def run(args: argparse.Namespace) -> int:
 
     law = gd.load_law(args.law)
     warn(law.warnings)
-    files = export_law(law, args.out or args.law.parent, args.name or args.law.stem)
+    folder, name = args.out or args.law.parent, args.name or args.law.stem
+    files = export_law(law, folder, name, formats=[] if law.signals.steady else ["st"])
     if args.json:
         print_json("files", {"files": files, "warnings": law.warnings})
     else:

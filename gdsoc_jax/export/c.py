@@ -1,5 +1,7 @@
 """A batch law as one C file."""
 
+from collections.abc import Callable
+
 from gdsoc_jax.export.source_code import source_code
 from gdsoc_jax.law.law import Law
 
@@ -7,7 +9,8 @@ from gdsoc_jax.law.law import Law
 def files(law: Law, name: str) -> dict[str, str]:
     if law.signals.steady:
         return {}
-    return {f"{name}.c": source_code("law.c", law, name, c_text=_c_text, c_comment=_c_comment)}
+    filters: dict[str, Callable[[str], str]] = {"c_text": _c_text, "c_comment": _c_comment}
+    return {f"{name}.c": source_code("law.c", law, name, filters)}
 
 
 def _c_text(text: str, legible: bool = False) -> str:

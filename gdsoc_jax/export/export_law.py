@@ -1,44 +1,56 @@
-"""A law for a plant that has no JAX: a gain table, a C file and a Python file."""
+"""A law for a plant that has no JAX: a gain table, C, Python and Structured Text."""
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from gdsoc_jax.errors import GdsocError
-from gdsoc_jax.export import c, python, table
+from gdsoc_jax.errors import GdsocError, unknown_name
+from gdsoc_jax.export import c, python, structured_text, table
 from gdsoc_jax.law.law import Law, require_law
 from gdsoc_jax.runtime.files import write_atomically
 
-TARGETS = (table.files, c.files, python.files)
+TARGETS = {"csv": table.files, "c": c.files, "py": python.files, "st": structured_text.files}
 """Each gives a law's files, as text by file name."""
+_ALWAYS = ("csv", "c", "py")
 # How an earlier export begins.
-_OURS = re.compile(rb'(\xef\xbb\xbf)?("?(interval|equation)\b|(/\* |""")Exported by gdsoc-jax)')
+_OURS = re.compile(
+    rb'(\xef\xbb\xbf)?("?(interval|equation)\b|"batch","step"|([/(]\* |""")Exported by gdsoc-jax)'
+)
 
 
-def export_law(law: Law, folder: str | os.PathLike[str], name: str = "law") -> list[Path]:
+def export_law(
+    law: Law, folder: str | os.PathLike[str], name: str = "law", *, formats: Sequence[str] = ()
+) -> list[Path]:
     """Write a law as a CSV table and, for a batch, as a C file and a Python module.
 
     Args:
         law: The law.
         folder: Where the files go. An earlier export there is replaced.
         name: The name of the files, and the prefix of the C symbols.
+        formats: What to write as well. "st" adds an IEC 61131-3 function block, and a table of
+            readings and answers to check it by.
 
     Returns:
         The paths, in that order.
 
     Raises:
-        GdsocError: If the law is not finite, `name` is no file name, or another file is in the way.
+        GdsocError: If the law is not finite, `name` is no file name, a format is unknown or does
+            not suit a steady law, or another file is in the way.
     """
     require_law(law)
     if not isinstance(name, str) or not name.isprintable() or not re.fullmatch(r"[^/\\:]+", name):
         raise GdsocError(f"`name` must be a file name with no folder, such as 'law', not {name!r}.")
     if not all(np.isfinite(array).all() for array in (law.H, *(law.network or ()))):
         raise GdsocError("This law holds NaN or infinity, and cannot be exported. Design it anew.")
-    files = {
-        Path(folder, file): text for target in TARGETS for file, text in target(law, name).items()
-    }
+    asked = list(formats) if isinstance(formats, list | tuple | set) else [formats]
+    for each in asked:
+        if each not in list(TARGETS):
+            raise unknown_name("format", each, TARGETS)
+    targets = [target for key, target in TARGETS.items() if key in (*_ALWAYS, *asked)]
+    files = {Path(folder, file): text for each in targets for file, text in each(law, name).items()}
     for path in files:
         _require_ours(path)
     return [write_atomically(path, content) for path, content in files.items()]

@@ -7,7 +7,7 @@ from gdsoc_jax.law.law import Law
 def files(law: Law, name: str) -> dict[str, str]:
     if law.signals.steady:
         return {}
-    return {f"{identifier(name)}.py": source_code("law.py", law, name, python=_python_text)}
+    return {f"{identifier(name)}.py": source_code("law.py", law, name, {"python": _python_text})}
 
 
 def _python_text(text: str) -> str:

@@ -4,7 +4,7 @@ import keyword
 import re
 import sys
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,10 +15,12 @@ from gdsoc_jax.runtime.templating import render
 from gdsoc_jax.version import __version__
 
 
-def source_code(template: str, law: Law, name: str, **filters: Callable[[str], str]) -> str:
+def source_code(
+    template: str, law: Law, name: str, filters: Mapping[str, Callable[..., str]], **more: object
+) -> str:
     """Fill a template with `law`, `version`, `prefix` and the tables, and the filter `numbers`."""
     values = _tables(law) | {"law": law, "version": __version__, "prefix": identifier(name)}
-    return render("gdsoc_jax.export", template, {"numbers": _numbers, **filters}, **values)
+    return render("gdsoc_jax.export", template, {"numbers": _numbers, **filters}, **values, **more)
 
 
 def forms_of(law: Law) -> tuple[np.ndarray, np.ndarray]:

@@ -13,12 +13,11 @@ from gdsoc_jax.law.law import Law
 
 
 def files(law: Law, name: str) -> dict[str, str]:
-    return {f"{name}.csv": _table(law)}
+    return {f"{name}.csv": csv_text(_steady_rows(law) if law.signals.steady else _batch_rows(law))}
 
 
-def _table(law: Law) -> str:
+def csv_text(rows: Iterable[list[Any]]) -> str:
     text = io.StringIO()
-    rows = _steady_rows(law) if law.signals.steady else _batch_rows(law)
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(rows)
     # Without the mark, Excel reads UTF-8 as a local code page.
     return text.getvalue() if text.getvalue().isascii() else "\ufeff" + text.getvalue()

@@ -27,6 +27,11 @@ class Status:
     def ok(self) -> bool:
         return not (self.missing or self.outside or self.overflow)
 
+    @property
+    def flags(self) -> int:
+        """The sum that exported C and Structured Text give for it."""
+        return bool(self.missing) + 2 * bool(self.outside) + 4 * bool(self.overflow)
+
     def __str__(self) -> str:
         doubts = (
             (self.missing, "{} missing or not finite, so the nominal value was used"),

@@ -274,3 +274,11 @@ def test_help_imports_neither_jax_nor_numpy():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=60)
     assert done.returncode == 0, done.stderr
     assert f"gdsoc-jax {gd.__version__}".encode() in done.stdout
+
+
+def test_check_draws_from_a_choice_and_plots_the_nominal_batch(gdsoc, tmp_path):
+    study = os.path.join(os.path.dirname(__file__), "..", "data", "study_v2.toml")
+    found, _ = gdsoc("check", study, "--plot", "batch.svg", "--json")
+    assert found["ranges"] == {"k1": [0.04, 0.053]}
+    assert "feed (l/min)" in (tmp_path / "batch.svg").read_text("utf-8")
+    assert ".png" in gdsoc("check", study, "--plot", "batch.doc", status=2)[1]

@@ -2,21 +2,18 @@ import csv
 import ctypes
 import dataclasses
 import runpy
-import shutil
 import subprocess
 import sys
 
 import numpy as np
 import pytest
-from made_laws import AWKWARD, awkward_law, made_law, readings_for, run
+from exported import COMPILER, STRICT, CompiledC, needs_compiler
+from made_laws import AWKWARD, PLANT, awkward_law, made_law, readings_for, run
 
 import gdsoc_jax as gd
 from gdsoc_jax.export.export_law import export_law
 from gdsoc_jax.law.structure import STRUCTURES
 
-COMPILER = shutil.which("cc") or shutil.which("gcc") or shutil.which("clang")
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-Wconversion", "-O2"]
-needs_compiler = pytest.mark.skipif(COMPILER is None, reason="there is no C compiler")
 pytestmark = pytest.mark.filterwarnings("ignore:Interval")
 
 _PLAIN = made_law()
@@ -25,6 +22,7 @@ LAWS = {
     "past input": made_law(gd.Structure("varying", fixed={(2, 4): 0.5})),
     "two inputs": made_law(inputs=("feed", "T"), intervals=20),
     "neural": made_law(inputs=("feed", "T"), used=("cB", "V"), hidden=3),
+    "real plant": made_law(hidden=2, intervals=7, **PLANT),
     "no measurements": made_law(names=(), intervals=1),
     "awkward names": awkward_law(hidden=1),
     "overflowing": dataclasses.replace(_PLAIN, H=np.where(_PLAIN.H == -1, -1, 1e6 * _PLAIN.H)),
@@ -48,25 +46,16 @@ def table_of(path):
 @needs_compiler
 @every_law
 def test_the_c_file_matches_the_controller(law, tmp_path):
-    source, library = export_law(law, tmp_path)[1], tmp_path / "law.so"
-    libraries = ["-lm"] if law.hidden else []
-    subprocess.run(
-        [COMPILER, *STRICT, "-shared", "-fPIC", source, "-o", library, *libraries], check=True
-    )
-    assert ("math.h" in source.read_text("utf-8")) == bool(law.hidden)
-    c, state = ctypes.CDLL(str(library)), np.full(2 + law.nominal_measurements.size, np.nan)
+    c = CompiledC(law, tmp_path)
+    assert ("math.h" in c.source.read_text("utf-8")) == bool(law.hidden)
     for readings in batches(law):
-        c.law_reset(state.ctypes)
-        for y, expected, status in zip(
-            readings, *run(law.controller(), law, readings), strict=True
-        ):
-            u = np.empty(len(expected))
-            flags = c.law_step(state.ctypes, y.ctypes, u.ctypes)
-            np.testing.assert_allclose(u, expected, rtol=0, atol=1e-12)
-            assert flags == sum(2**i for i, on in enumerate(dataclasses.astuple(status)) if on)
-        assert c.law_step(state.ctypes, y.ctypes, u.ctypes) == 8
-    names = (ctypes.c_char_p * len(u)).in_dll(c, "law_input_names")
-    assert tuple(name.decode() for name in names) == law.signals.inputs
+        (moves, statuses), expected = (run(each, law, readings) for each in (c, law.controller()))
+        np.testing.assert_allclose(moves, expected[0], rtol=0, atol=1e-12)
+        assert [s.flags for s in statuses] == [s.flags for s in expected[1]]
+        c({})
+        assert c.flags == 8
+    names = (ctypes.c_char_p * moves.shape[1]).in_dll(c.library, "law_input_names")
+    assert tuple(name.decode() for name in names) == law.signals.plant_inputs
 
 
 @needs_compiler
@@ -145,8 +134,9 @@ def test_the_table_is_the_whole_law(law, tmp_path):
         if row.get("part", "linear") != "linear":
             value = row["weight"] * np.tanh(value)
         totals[k, signals.inputs.index(row["input"].removeprefix("'"))] += value
-    moves = run(law.controller(), law, y)[0]
-    np.testing.assert_allclose(np.clip(totals, row["lower"], row["upper"]), moves, atol=1e-12)
+    commands = [law.command(k, y) for k in range(signals.intervals)]
+    np.testing.assert_allclose(totals, commands, rtol=1e-12, atol=1e-12)
+    assert (row["lower"], row["upper"]) == (signals.lower[-1], signals.upper[-1])
 
 
 def test_no_cell_is_a_formula(tmp_path):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from made_laws import awkward_law, made_law
+from made_laws import PLANT, awkward_law, made_law
 
 import gdsoc_jax as gd
 from gdsoc_jax.law.law import PredictedLoss, RiskCheck
@@ -42,7 +42,13 @@ def fields_of(value):
 
 @pytest.mark.parametrize(
     "law",
-    [full_law(), awkward_law(), made_law(steady=True), made_law(names=(), intervals=1)],
+    [
+        full_law(),
+        awkward_law(),
+        made_law(steady=True),
+        made_law(names=(), intervals=1),
+        made_law(**PLANT),
+    ],
     ids=["full", "awkward names", "steady", "no measurements"],
 )
 def test_every_field_comes_back_exactly(law, tmp_path):
@@ -171,3 +177,29 @@ def test_a_law_that_would_not_open_leaves_the_old_file(tmp_path):
     with pytest.raises(gd.GdsocError, match="cannot be saved"):
         dataclasses.replace(law, H=law.H * np.nan).save(tmp_path / "law.json")
     assert (tmp_path / "law.json").read_bytes() == before
+
+
+def test_version_3_opens_and_only_a_law_that_needs_it_gets_it(tmp_path):
+    controller = gd.load_law(DATA / "law_v3_plant.json").controller()
+    # By the file: feed = 1 + 2·cA once that has arrived, and the length is 0.5 + cA.
+    assert controller.due == () and controller({}) == {"feed": 1.0} and controller.hold == 0.5
+    assert controller.due == ("cA",) and controller({"cA": 0.25}) == {"feed": 1.25}
+    assert controller.finished and controller.until == 1.25
+    assert '"version": 2' in made_law().save(tmp_path / "law.json").read_text()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"delay": [1]', '"delay": [2]', "`signals.delay` must be below 2"),
+        ('"delay": [1]', '"delay": []', "`signals.delay` must be a list of 1"),
+        ('"every": [2]', '"every": [0]', r"`signals.every\[0\]`"),
+        ("[0.25, null]", "[0, null]", r"`signals.rates\[0\]`"),
+        ('"shortest": 0.5', '"shortest": 0.6', "the last input must be"),
+        ('"version": 3', '"version": 2', "no part of the format"),
+    ],
+)
+def test_damage_to_version_3_is_named(old, new, message, tmp_path):
+    (tmp_path / "law.json").write_text((DATA / "law_v3_plant.json").read_text().replace(old, new))
+    with pytest.raises(gd.GdsocError, match=message):
+        gd.load_law(tmp_path / "law.json")

@@ -107,7 +107,7 @@ def test_a_substrate_that_runs_out_is_solved_as_scipy_solves_it():
     optima = gd.optimize(gd.BatchProcess(**starving(jnp)), {"mu": [1.2]})
 
     def cost(moves):
-        return by_scipy(starving(np), moves[:, None], {"mu": 1.2})[0]
+        return by_scipy(starving(np), moves[:, None], {"mu": 1.2}, starving(np)["duration"])[0]
 
     assert optima.cost[0] == pytest.approx(cost(optima.inputs[0, :, 0]), rel=1e-6)
     assert optima.cost[0] == pytest.approx(minimize(cost, [1, 1], method="SLSQP").fun, rel=1e-5)

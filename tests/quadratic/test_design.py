@@ -64,42 +64,106 @@ def test_the_shortcut_is_the_papers_kronecker_closed_form(structure, monkeypatch
     np.testing.assert_allclose(gd.design(optima, structure, "shortcut").H, expected, atol=1e-5)
 
 
-def lqg_cost(mean, covariance, disturbance, sensor, actuator, intervals):
-    """The least expected cost under output feedback: Riccati backwards, Kalman forwards."""
+def lqg_cost(sensors, intervals=4):
+    """The least expected cost under output feedback: Riccati backwards, and then the error of the
+    best estimate of each state from the samples that have arrived, by Gaussian conditioning."""
     values, weights = [Q], []
     for _ in range(intervals):
         effort = R + B.T @ values[0] @ B
         gain = np.linalg.solve(effort, B.T @ values[0] @ A)
         weights.insert(0, gain.T @ effort @ gain)
         values.insert(0, Q + A.T @ values[0] @ A - weights[0])
-    total = mean @ values[0] @ mean + np.trace(values[0] @ covariance)
-    process = disturbance * E @ E.T + B @ actuator @ B.T
+    causes = iter(np.eye(4 + 5 * intervals))
+
+    def random(*deviations):
+        return np.array([deviation * next(causes) for deviation in deviations])
+
+    sensors = [sensors.get(name, gd.Sensor()) for name in ("z", "b")]
+    mean, x, bias = np.array([1.2, -0.5]), random(0.4, 0.7), random(*(s.bias for s in sensors))
+    total, samples = mean @ values[0] @ mean + np.trace(x.T @ values[0] @ x), []
     for k in range(intervals):
-        seen = covariance @ C.T
-        covariance = covariance - seen @ np.linalg.solve(C @ seen + sensor, seen.T)
-        total += np.trace(weights[k] @ covariance + values[k + 1] @ process) + np.trace(
-            R @ actuator
-        )
-        covariance = A @ covariance @ A.T + process
+        for sensor, y in zip(sensors, C @ x + bias + random(0.2, 0.1), strict=True):
+            samples += [(k + sensor.delay, y)] * (k % sensor.every == 0)
+        known = np.reshape([y for arrival, y in samples if arrival <= k], (-1, x.shape[1]))
+        error, slip = x - x @ np.linalg.pinv(known) @ known, random(0.05, 0.02)
+        push = E @ random(0.3) + B @ slip
+        total += np.trace(error.T @ weights[k] @ error + push.T @ values[k + 1] @ push)
+        total += np.trace(slip.T @ R @ slip)
+        x = A @ x + push
     return total / 2
 
 
-@pytest.mark.parametrize("method", ["gdsoc", "local"])
-def test_history_reaches_the_lqg_optimum(method):
-    # Twelve points with exactly the wanted mean and covariance.
+SENSORS = {
+    "plain": {},
+    "late": {"z": gd.Sensor(delay=2), "b": gd.Sensor(delay=1)},
+    "infrequent": {"z": gd.Sensor(every=3), "b": gd.Sensor(every=2)},
+    "biased": {"z": gd.Sensor(bias=0.5), "b": gd.Sensor(bias=0.3)},
+    "all": {"z": gd.Sensor(every=2, delay=1, bias=0.1), "b": gd.Sensor(bias=0.3)},
+}
+
+
+def gaussian_optima(sensors):
+    """Twelve points with exactly the mean and covariance that `lqg_cost` has."""
     points = np.sqrt(6) * np.vstack([np.eye(6), -np.eye(6)])
-    scenarios = {
-        "s1": 1.2 + 0.4 * points[:, 0],
-        "s2": -0.5 + 0.7 * points[:, 1],
-        "w": 0.3 * points[:, 2:],
-    }
-    optima = gd.optimize(linear_quadratic(), scenarios)
-    noise = np.diag([0.2, 0.1]) ** 2, np.diag([0.05, 0.02]) ** 2
-    best = lqg_cost(np.array([1.2, -0.5]), np.diag([0.4, 0.7]) ** 2, 0.09, *noise, 4)
-    law = gd.design(optima, "history", method)
-    assert gd.quadratic_loss(law, optima).mean() == pytest.approx(
-        best - optima.cost.mean(), rel=1e-7
+    s1, s2, w = 1.2 + 0.4 * points[:, 0], -0.5 + 0.7 * points[:, 1], 0.3 * points[:, 2:]
+    return gd.optimize(linear_quadratic(sensors=sensors), {"s1": s1, "s2": s2, "w": w})
+
+
+@pytest.mark.parametrize("method", ["gdsoc", "local"])
+@pytest.mark.parametrize("sensors", SENSORS.values(), ids=SENSORS)
+def test_history_reaches_the_lqg_optimum(sensors, method):
+    optima = gaussian_optima(sensors)
+    law, best = gd.design(optima, "history", method), lqg_cost(sensors) - optima.cost.mean()
+    assert gd.quadratic_loss(law, optima).mean() == pytest.approx(best, rel=1e-7)
+    assert gd.evaluate(law, optima, 3000).mean == pytest.approx(best, rel=0.015)
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_no_move_depends_on_a_value_that_has_not_arrived(structure):
+    law = gd.design(gaussian_optima(SENSORS["all"]), structure)
+    # z is sampled at 0 and 2, and known at 1 and 3; b is prompt.
+    arrived = [{"b0"}, {"b0", "b1", "z0"}, {"b0", "b1", "b2", "z0"}]
+    arrived.append(arrived[2] | {"b3", "z2"})
+    latest = [{"b0"}, {"b1", "z0"}, {"b2", "z0"}, {"b3", "z2"}]
+    names = np.array([[f"z{k}", f"b{k}"] for k in range(4)])
+    for k, expected in enumerate(arrived if structure == "history" else latest):
+        assert set(names.ravel()[law.gains[k, :, 1:].any(0)]) == expected
+        y = np.where(np.isin(names, list(arrived[k])), 1.0, np.nan)
+        np.testing.assert_allclose(law.command(k, y), law.gains[k].sum(1))
+
+
+def test_a_constant_law_does_not_depend_on_the_zero_of_a_late_sensor():
+    optima = gaussian_optima(SENSORS["late"])
+    measure = optima.process.measure
+    kelvin = optima.process.replace(
+        measure=lambda k, x, p: {name: y + 273 for name, y in measure(k, x, p).items()}
     )
+    losses = [gd.design(o).predicted.total for o in (optima, gd.optimize(kelvin, optima.scenarios))]
+    assert losses[0] == pytest.approx(losses[1], rel=1e-6)
+
+
+def test_a_law_is_refused_by_a_plant_whose_sensors_are_slower():
+    prompt, late = gaussian_optima({}), gaussian_optima(SENSORS["late"])
+    with pytest.raises(gd.GdsocError, match=r"reads z\(0\) in interval 0"):
+        gd.evaluate(gd.design(prompt, "history"), late)
+    law = gd.design(late, "history")
+    np.testing.assert_array_equal(gd.evaluate(law, prompt).cost, gd.evaluate(law, late).cost)
+    with pytest.raises(gd.GdsocError, match="not causal.*delays"):
+        gd.Law.from_matrix(late.process, gd.design(prompt, "history").H)
+
+
+def test_the_choice_of_sensors_knows_their_faults():
+    for good, poor in (("z", "b"), ("b", "z")):
+        for fault in (gd.Sensor(delay=3), gd.Sensor(bias=5.0)):
+            ranking = gd.select_measurements(gaussian_optima({poor: fault}), 1, "history")
+            assert ranking[0].measurements == (good,)
+
+
+def test_the_shortcut_with_bias_and_relative_noise_is_the_same_by_iteration(monkeypatch):
+    optima = gaussian_optima({"z": gd.Sensor(bias=0.4), "b": gd.Sensor(relative=0.3)})
+    direct = gd.design(optima, "history", "shortcut").H
+    monkeypatch.setattr(shortcut, "_MOST_DIRECT", 0)
+    np.testing.assert_allclose(gd.design(optima, "history", "shortcut").H, direct, atol=1e-5)
 
 
 def test_predicted_loss_is_exact_on_a_linear_quadratic_process():

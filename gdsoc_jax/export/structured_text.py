@@ -1,0 +1,83 @@
+"""A batch law as one IEC 61131-3 function block, with a table to commission it by."""
+
+import itertools
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gdsoc_jax.errors import GdsocError
+from gdsoc_jax.export.commissioning import check_table
+from gdsoc_jax.export.source_code import forms_of, source_code
+from gdsoc_jax.law.law import Law
+
+# With its prefix and a number, a name then fits the 32 characters that some PLCs allow.
+_LONGEST = 24
+_TERMS = 2
+_SPELT = {"°": "deg", "μ": "u", "·": ".", "−": "-", "±": "+-", "{": "[", "}": "]", "'": "`"}
+
+
+def files(law: Law, name: str) -> dict[str, str]:
+    if law.signals.steady:
+        raise GdsocError(
+            "A steady law has no function block: it names a combination to hold, and no sequence "
+            "of moves. Leave 'st' out, and hold the table's equations with a PI controller."
+        )
+    readings, inputs = identifiers(law.signals.measurements), identifiers(law.signals.plant_inputs)
+    names = {"block": f"FB_{identifiers([name])[0]}", "readings": readings, "outputs": inputs}
+    filters: dict[str, Any] = {
+        "comment": _comment,
+        "literal": _literal,
+        "assigned_to": _assigned_to,
+    }
+    return {
+        f"{name}.st": source_code("law.st", law, name, filters, forms=forms_of(law)[0], **names),
+        f"{name}-check.csv": check_table(law, readings, inputs),
+    }
+
+
+def identifiers(names: Sequence[str]) -> list[str]:
+    """Legal endings of identifiers, distinct in any case. With a prefix, none is reserved."""
+    words: dict[str, str] = {}
+    for name in names:
+        plain = _ascii(name).encode("ascii", "ignore").decode()
+        stem = "_".join(re.findall("[0-9A-Za-z]+", plain))[:_LONGEST].rstrip("_") or "x"
+        tries = itertools.chain([stem], (f"{stem}_{number}" for number in itertools.count(2)))
+        word = next(each for each in tries if each.lower() not in words)
+        words[word.lower()] = word
+    return list(words.values())
+
+
+def _ascii(text: str) -> str:
+    """As far as its characters have an ASCII spelling."""
+    parts = unicodedata.normalize("NFKD", str(text))
+    return "".join(_SPELT.get(part, part) for part in parts if not unicodedata.combining(part))
+
+
+def _comment(text: str) -> str:
+    """Printable ASCII that opens and ends no comment, pragma or string, in any edition."""
+    plain = re.sub(r"[^ -~]", lambda found: f"<U+{ord(found[0]):04X}>", _ascii(text))
+    return re.sub(r"(?<=[(/])(?=\*)|(?<=\*)(?=[)/])|(?<=/)(?=/)", " ", plain.replace('"', "`"))
+
+
+def _literal(value: float) -> str:
+    """Exact. A real needs a point, even with an exponent."""
+    digits, _, exponent = repr(float(value)).partition("e")
+    return digits + ".0" * ("." not in digits) + f"E{exponent}" * bool(exponent)
+
+
+def _assigned_to(form: np.ndarray, target: str) -> str:
+    """Statements that set `target` to `form` · [1, Seen], a few terms at a time."""
+    terms = [
+        f"{'-' if gain < 0 else '+'} {_literal(abs(gain))} * Seen[{place}]"
+        for place, gain in enumerate(form[1:].tolist())
+        if gain
+    ]
+    sums = [terms[at : at + _TERMS] for at in range(0, max(len(terms), 1), _TERMS)]
+    starts = [_literal(form[0]), *[target] * (len(sums) - 1)]
+    return "\n".join(
+        f"        {target} := {' '.join([start, *some])};"
+        for start, some in zip(starts, sums, strict=True)
+    )
