@@ -8,6 +8,9 @@ from jaxtyping import Array
 
 Operation = Callable[..., Array]
 
+_ALIKE = """exp expm1 log log1p sqrt sin cos tan sinh cosh tanh asin acos atan atan2
+    asinh acosh atanh floor ceil sign fmod copysign"""
+
 
 def _as_number(test: Operation) -> Operation:
     return lambda *operands: test(*operands).astype(float)
@@ -18,6 +21,13 @@ def _passing_over_nan(extreme: Operation) -> Operation:
     return lambda a, b: jnp.where(jnp.isnan(a), b, jnp.where(jnp.isnan(b), a, extreme(a, b)))
 
 
+def _hypot(a: Array, b: Array) -> Array:
+    """`jnp.hypot` has a wrong second derivative where |a| = |b|."""
+    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(a), jnp.abs(b)))
+    size = jnp.where((size > 0) & (size < jnp.inf), size, 1.0)
+    return size * jnp.sqrt((a / size) ** 2 + (b / size) ** 2)
+
+
 def _remainder(a: Array, b: Array) -> Array:
     """IEEE's, from the nearest multiple. The first step is exact, however large the quotient."""
     rest = jnp.fmod(a, 2 * b)
@@ -25,35 +35,7 @@ def _remainder(a: Array, b: Array) -> Array:
 
 
 OPERATIONS: dict[str, Operation] = {
-    **{
-        name.upper(): getattr(jnp, name)
-        for name in [
-            "exp",
-            "expm1",
-            "log",
-            "log1p",
-            "sqrt",
-            "sin",
-            "cos",
-            "tan",
-            "sinh",
-            "cosh",
-            "tanh",
-            "asin",
-            "acos",
-            "atan",
-            "atan2",
-            "asinh",
-            "acosh",
-            "atanh",
-            "floor",
-            "ceil",
-            "sign",
-            "fmod",
-            "copysign",
-            "hypot",
-        ]
-    },
+    **{name.upper(): getattr(jnp, name) for name in _ALIKE.split()},
     "ADD": jnp.add,
     "SUB": jnp.subtract,
     "MUL": jnp.multiply,
@@ -69,6 +51,7 @@ OPERATIONS: dict[str, Operation] = {
     "FMIN": _passing_over_nan(jnp.minimum),
     "FMAX": _passing_over_nan(jnp.maximum),
     "REMAINDER": _remainder,
+    "HYPOT": _hypot,
     "ERF": jax.lax.erf,
     "ERFINV": jax.lax.erf_inv,
     "LT": _as_number(jnp.less),

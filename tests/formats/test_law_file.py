@@ -49,7 +49,7 @@ def fields_of(value):
         made_law(names=(), intervals=1),
         made_law(**PLANT),
     ],
-    ids=["full", "awkward names", "steady", "no measurements"],
+    ids=["full", "awkward names", "steady", "no measurements", "real plant"],
 )
 def test_every_field_comes_back_exactly(law, tmp_path):
     path = law.save(tmp_path / "law.json")

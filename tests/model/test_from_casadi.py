@@ -54,8 +54,7 @@ def agree(function, points):
             error = np.abs(np.reshape(found, expected.shape) - expected)
             assert (error <= 1e-12 * np.abs(expected).max(1, keepdims=True)).all(), (
                 point,
-                np.argwhere(error > 1e-13),
-                error.max(),
+                error.max(1).argmax(),
             )
 
 
