@@ -63,7 +63,11 @@ def _comment(text: str) -> str:
 
 
 def _literal(value: float) -> str:
-    """Exact. A real needs a point, even with an exponent."""
+    """Exact, with the point that a real needs. Some compilers take only literals that fit a REAL,
+    so any other is a product with a power of two."""
+    if value and not 1e-37 < abs(value) < 1e38:
+        factor = 2.0 ** (100 if abs(value) > 1 else -100)
+        return f"({_literal(factor)} * {_literal(value / factor)})"
     digits, _, exponent = repr(float(value)).partition("e")
     return digits + ".0" * ("." not in digits) + f"E{exponent}" * bool(exponent)
 

@@ -30,7 +30,7 @@ SPEC = {
         "A": gd.Sensor(every=2, delay=1, relative=0.02),
         "release": gd.Sensor(bias=0.003),
     },
-    "input_rates": {"heat": 0.25},
+    "input_rates": {"heat": 0.15},
     "move_cost": {"heat": 0.3},
     "duration": (1.0, 5.0),
     "intervals": 6,
@@ -56,7 +56,7 @@ def test_optima_agree_with_ipopt():
     np.testing.assert_allclose(optima.cost, peer.cost, rtol=1e-6)
     np.testing.assert_allclose(optima.duration, peer.duration, rtol=1e-4)
     np.testing.assert_allclose(optima.inputs, peer.inputs, atol=1e-3)
-    assert np.abs(np.diff(optima.inputs, axis=1)).max() == pytest.approx(0.25, rel=1e-9)
+    assert np.abs(np.diff(optima.inputs, axis=1)).max() == pytest.approx(0.15, rel=1e-9)
     assert optima.bounds_active.any() and optima.limits == optima.multipliers == {}
 
 
@@ -99,7 +99,7 @@ def test_deployed_laws_give_the_simulated_inputs_and_times(kind, tmp_path):
     }
     controller, result = made[kind](law, tmp_path), gd.evaluate(designed(), solved(), 2)
     runs = result.trajectories()
-    assert np.abs(np.diff(runs.inputs, axis=2)).max() == pytest.approx(0.25, rel=1e-12)
+    assert np.abs(np.diff(runs.inputs, axis=2)).max() == pytest.approx(0.15, rel=1e-12)
     for batch in np.ndindex(24, 2):
         controller.reset()
         y = runs.measurements[batch]
@@ -117,7 +117,7 @@ def test_deployed_laws_give_the_simulated_inputs_and_times(kind, tmp_path):
 def test_a_noisy_valve_keeps_its_rate_and_a_law_keeps_the_plants():
     plant = solved().process.replace(noise={"heat": 0.1})
     runs = gd.simulate(plant, designed(), solved().scenarios, seed=0)
-    assert np.abs(np.diff(runs.inputs, axis=1)).max() == pytest.approx(0.25, rel=1e-12)
+    assert np.abs(np.diff(runs.inputs, axis=1)).max() == pytest.approx(0.15, rel=1e-12)
 
 
 def test_simulate_agrees_with_scipy_the_optima_and_evaluate():
@@ -160,7 +160,7 @@ def test_the_report_shows_the_plant_and_the_batch_times(tmp_path):
     page = write_report(results, tmp_path / "report.html").read_text("utf-8")
     for phrase in (
         "sampled every 2 intervals, known 1 interval later, noise of 2 %",
-        "moves by at most 0.25",
+        "moves by at most 0.15",
         "free, from 1 to 5 h",
         f"A batch lasts {optima.nominal_duration:.2f} h.",
         "× A(latest)",

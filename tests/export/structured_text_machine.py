@@ -83,9 +83,8 @@ class Machine:
                 case "IfStatement":
                     otherwise = node.else_clause and node.else_clause.statements
                     self.run(node.statements if self.value(node.if_expression) else otherwise)
-                case "ForStatement":
-                    for index in range(self.value(node.from_), self.value(node.to) + 1):
-                        operator.setitem(*self.place(node.control), index)
+                case "WhileStatement":
+                    while self.value(node.expression):
                         self.run(node.statements)
                 case "CaseStatement":
                     cases = {self.value(*case.matches): case.statements for case in node.cases}

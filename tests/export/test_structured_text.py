@@ -21,7 +21,7 @@ LAWS = {
     "neural, on a real plant": made_law(hidden=2, intervals=3, **PLANT),
     "overflowing": dataclasses.replace(
         _SMALL,
-        H=np.where(_SMALL.H == -1, -1, 1e20 * _SMALL.H),
+        H=np.where(_SMALL.H == -1, -1, 1e50 * _SMALL.H),
         process_name="*) x := 1; (* {pragma} // /* 'a",
         units={"t": "(*", "IF": "*", "step": "°C*)", "time": "("},
     ),
