@@ -26,7 +26,8 @@ from gdsoc_jax.simulation import lanes
 from gdsoc_jax.simulation.events import next_event
 from gdsoc_jax.simulation.implicit import FAILED, MOST_ITERATIONS, LaneChord
 from gdsoc_jax.simulation.lanes import Lanes, Matrices
-from gdsoc_jax.simulation.solvers import Tableau, solver_of, tableau_of
+from gdsoc_jax.simulation.solvers import solver_of
+from gdsoc_jax.simulation.tableau import Tableau, tableau_of
 
 # A state is followed relative to its value, down to this share of its typical size.
 _SMALLEST_SHARE = 1e-2

@@ -1,5 +1,6 @@
 """One interval of any kind of process, as jets in z = (state, scaled input)."""
 
+from gdsoc_jax.simulation.even_mesh import integrate
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,12 +14,6 @@ from gdsoc_jax.runtime.arrays import Scalars, Time
 from gdsoc_jax.simulation.jets import Jet, Jets
 from gdsoc_jax.simulation.lanes import Lanes, Matrices
 from gdsoc_jax.simulation.roots import find_root
-
-# XLA does not vectorise arithmetic that ends up stacked, so a model of more operations than this is
-# faster with an array for each part of a jet. A shorter one is faster with one array for all.
-_LONG_MODEL = 45
-Carried = Any
-"""The jets that an even mesh integrates: one `Jet`, or for a long model its parts."""
 
 
 class Step(NamedTuple):
@@ -106,44 +101,10 @@ def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, mesh: Mesh) 
         last, points, attempts = found.y[:, None], found.limits[:, :, None], found.attempts
         worst = jnp.maximum(found.worst, opening[:, 0])
     else:
-        last, points, worst = _on_even_mesh(model, jets, k, first, inputs, p, mesh)
+        last, points, worst = integrate(model, jets, time_of(model, k), first, seeded[size:], p, mesh)
     limits = jnp.concatenate([opening, *points])
     cost = last[size:] if model.running else zero
     return Step(last[:size], cost, limits, worst, attempts.astype(float))
-
-
-def _on_even_mesh(
-    model: Model, jets: Jets, k: Array, first: Jet, inputs: list[Array], p: Lanes, mesh: Mesh
-) -> tuple[Jet, Array, Lanes]:
-    """The jets at the end of interval k, its path limits at each check point, and their worst."""
-    from gdsoc_jax.simulation.even_mesh import integrate
-
-    size, functions = len(model.states), [part for part in (model.advance, model.running) if part]
-    length = model.signals.duration / model.signals.intervals / model.checks
-    long = sum(len(function.jaxpr.eqns) for function in functions) > _LONG_MODEL
-
-    def whole(state: Carried) -> Jet:
-        return jets.together(state) if long else state
-
-    def rates(t: Array, state: Carried) -> Carried:
-        parts = [_on_scaled(model, function, t) for function in functions]
-        point = (state if long else jets.apart(state))[:size] + jets.apart(inputs)
-        rows = jets.push_apart(lambda z, p: [r for part in parts for r in part(z, p)], point, p)
-        return rows if long else jets.together(rows)
-
-    def watch(t: Array, state: Carried) -> Jet:
-        limits = _on_scaled(model, model.path_limits, t)
-        return jets.push(limits, [*whole(state)[:size], *inputs], p)
-
-    def segment(state: Carried, index: Array) -> tuple[Carried, tuple[Jet, Lanes]]:
-        begin = time_of(model, k) + index * length
-        state, worst = integrate(model, rates, watch, state, begin, length, mesh.steps)
-        return state, (watch(begin + (1 - EDGE) * length, state), worst)
-
-    state = jets.apart(first) if long else first
-    last, watched = jax.lax.scan(segment, state, jnp.arange(model.checks))
-    points, worsts = watched
-    return whole(last), points, worsts.max(0)
 
 
 def opening_limits(model: Model, order: int, k: Array, z: Lanes, p: Lanes) -> Jet:

@@ -18,7 +18,7 @@ from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.simulation import lanes, stage
 from gdsoc_jax.simulation.adaptive import Field, Tape, blank_tape, follow
 from gdsoc_jax.simulation.lanes import Lanes, Matrices
-from gdsoc_jax.simulation.solvers import tableau_of
+from gdsoc_jax.simulation.tableau import tableau_of
 
 Prices = Float[Array, "check limit scenario"]
 Weights = Float[Array, "step stage state scenario"]
