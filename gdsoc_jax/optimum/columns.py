@@ -31,9 +31,14 @@ class Columns:
 
     def blocks(self, *names: str) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """These columns, a block at a time."""
-        for start in range(0, self.count, self.block):
+
+        def read(start: int) -> tuple[slice, list[np.ndarray]]:
             rows = slice(start, min(start + self.block, self.count))
-            yield rows, [self.by_name[name][rows] for name in names]
+            return rows, [self.by_name[name][rows] for name in names]
+
+        # A store is read ahead, while the cores would wait for it.
+        in_memory = isinstance(self.by_name["cost"], np.ndarray)
+        return (map if in_memory else in_order)(read, range(0, self.count, self.block))
 
     def read(self, name: str, unpack: np.ndarray | None = None) -> np.ndarray:
         """One column, whole. `unpack` gives each entry's place in a packed row."""

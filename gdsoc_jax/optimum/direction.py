@@ -14,7 +14,6 @@ from gdsoc_jax.optimum.moves import evened, evened_hessian
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.optimum.problem import Expansion, by_name
 from gdsoc_jax.optimum.subproblem import QpStep, Subproblem
-from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.chunks import chunk_width, compile_ahead, map_rows
 from gdsoc_jax.runtime.linalg import each
 from gdsoc_jax.runtime.records import put, take
@@ -111,7 +110,6 @@ def _peaks(model: Model, multipliers: np.ndarray) -> np.ndarray:
     return multipliers > _FAINT * multipliers[:, _neighbours(model)].max(1)
 
 
-@kernels.long_to_compile
 def _solve_all(
     static: None, shared: tuple[Array, Array], rows: tuple[Subproblem, Array, Array, Array]
 ) -> QpStep:

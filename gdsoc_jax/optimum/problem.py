@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, Int
 from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
 from gdsoc_jax.optimum.moves import evened, evened_hessian, with_moves, with_rates
 from gdsoc_jax.optimum.packing import packing_of
-from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.arrays import A, Rows
 from gdsoc_jax.runtime.chunks import map_rows
 from gdsoc_jax.runtime.linalg import each
@@ -138,8 +137,7 @@ class Problem:
     def run(self, v: np.ndarray, steps: int, attempts: int = MOST_ATTEMPTS) -> Rollout:
         """Open-loop batches, scenario first."""
         rows, mesh = (v, per_interval(self.model, self.table)), self.model.mesh(steps, attempts)
-        kernel = _run_adaptive if self.model.adaptive else _run
-        return map_rows(kernel, self.model, mesh, rows, lane_width(self.model, 0))
+        return map_rows(_run, self.model, mesh, rows, lane_width(self.model, 0))
 
     def check(
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, most: int | None = None
@@ -167,11 +165,6 @@ def _run(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Rollout:
     return lanes_first(with_rates(model, v, run))
 
 
-@kernels.long_to_compile
-def _run_adaptive(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Rollout:
-    return _run(model, mesh, rows)
-
-
 def _solve_definite(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
     return jax.scipy.linalg.cho_solve(
         (jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right
@@ -184,7 +177,6 @@ def _expand(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expansion:
     return _expansion(model, v, multipliers, found)
 
 
-@kernels.long_to_compile
 def _expand_adaptive(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expansion:
     v, multipliers, p, states = map(lanes_last, rows)
     found = by_sweeps(model, v, multipliers[: model.limit_rows], p, mesh, states)

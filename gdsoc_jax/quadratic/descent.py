@@ -1,6 +1,7 @@
-"""Minimise a loss that streams from the host, in whitened coordinates, with Optax."""
+"""Minimise a loss that streams from the host, in whitened coordinates."""
 
-from collections.abc import Callable
+import collections
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -9,12 +10,14 @@ import numpy as np
 from jaxtyping import Array
 
 from gdsoc_jax.errors import GdsocError
-from gdsoc_jax.runtime import kernels
 
 if TYPE_CHECKING:
     from optax import GradientTransformation, OptState
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Pair = tuple[np.ndarray, np.ndarray]
+"""A step, and the change of the gradient over it."""
+_REMEMBERED = 10
 
 
 class Descent(NamedTuple):
@@ -31,15 +34,12 @@ def lbfgs(
     Whitening makes the full step right nearly always, so plain backtracking is enough.
     """
     value, gradient = first
-    point, values, state = np.zeros_like(gradient), list[float](), None
+    point, values = np.zeros_like(gradient), list[float]()
+    pairs: collections.deque[Pair] = collections.deque(maxlen=_REMEMBERED)
     for _ in range(steps):
         if gradient @ gradient <= tolerance * value:
             return Descent(point, values, True)
-        direction, state = kernels.call(
-            _lbfgs_direction, None, state or _no_memory(point), gradient, point
-        )
-        if not direction @ gradient > 0:
-            direction, state = gradient, None
+        direction = _direction(gradient, pairs)
         for share in 0.3 ** np.arange(12):
             trial, slope = objective(point - share * direction)
             if trial <= value - 1e-4 * share * (direction @ gradient):
@@ -49,6 +49,8 @@ def lbfgs(
                 return Descent(point, values, True)
         else:
             break
+        if direction @ (gradient - slope) > 0:
+            pairs.append((-share * direction, slope - gradient))
         point, value, gradient = point - share * direction, trial, slope
         values.append(value)
     return Descent(point, values, bool(gradient @ gradient <= tolerance * value))
@@ -121,22 +123,16 @@ def with_optimizer(
     return Descent(best[1], values, bool(best[2] @ best[2] <= 1e-3 * best[0]))
 
 
-def _no_memory(point: np.ndarray) -> tuple[np.ndarray, ...]:
-    return kernels.call(_lbfgs_state, None, point)
-
-
-def _lbfgs_state(static: None, point: Array) -> tuple[Array, ...]:
-    import optax
-
-    return tuple(optax.scale_by_lbfgs().init(point))
-
-
-def _lbfgs_direction(
-    static: None, state: tuple[Array, ...], gradient: Array, point: Array
-) -> tuple[Array, tuple[Array, ...]]:
-    import optax
-
-    direction, after = optax.scale_by_lbfgs().update(
-        gradient, optax.ScaleByLBFGSState(*state), point
-    )
-    return direction, tuple(after)
+def _direction(gradient: np.ndarray, pairs: Sequence[Pair]) -> np.ndarray:
+    """Nocedal's two loops. Optax's would have to be imported, compiled and called on the device."""
+    if not pairs:
+        return gradient / max(float(np.linalg.norm(gradient)), 1)
+    direction, shares = gradient, []
+    for step, change in reversed(pairs):
+        shares.append(step @ direction / (step @ change))
+        direction = direction - shares[-1] * change
+    step, change = pairs[-1]
+    direction = direction * (step @ change) / (change @ change)
+    for (step, change), share in zip(pairs, reversed(shares), strict=True):
+        direction = direction + (share - change @ direction / (step @ change)) * step
+    return direction

@@ -16,6 +16,8 @@ from gdsoc_jax.quadratic.samples import Samples
 from gdsoc_jax.quadratic.steady import solved_for_inputs
 from gdsoc_jax.quadratic.task import Fit, Settings, Task
 
+# A law below this share of the recipe's loss on some of the scenarios need not be tried on all.
+_CLEARLY = 0.8
 _NOISELESS = "With a noise-free measurement the best gain may be infinite: give each some noise."
 
 
@@ -92,6 +94,9 @@ def left_out(optima: Optima, samples: Samples) -> list[str]:
 
 
 def _worse_than_open_loop(predicted: PredictedLoss, samples: Samples, method: str) -> list[str]:
+    few = samples.typical
+    if few is not samples and predicted.total < _CLEARLY * mean_loss(few.open_loop, few).total:
+        return []
     baseline, recipe = mean_loss(samples.open_loop, samples), np.abs(samples.open_loop[:, 0])
     rounding = 1e-16 * recipe @ np.abs(samples.nominal_hessian) @ recipe
     if not predicted.total > baseline.total * (1 + 1e-9) + rounding:

@@ -18,6 +18,7 @@ from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.quadratic.covariance import Covariance
 from gdsoc_jax.quadratic.samples import Block, Samples
 from gdsoc_jax.runtime import linalg
+from gdsoc_jax.runtime.arrays import AnyArray
 from gdsoc_jax.runtime.chunks import chunk_width, map_rows, sum_rows
 
 Stack = Float[Array, "scenario move move"]
@@ -44,12 +45,15 @@ class Loss:
         return np.concatenate([np.zeros((0, 2)), *parts])
 
     def value_and_gradient(self, H: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.mean(_value_and_gradient, H)
-        return float(value), gradient
+        halves, gradient = self.mean(_value_and_gradient, H)
+        if self.constant is None:
+            self.samples.last_loss.clear()
+            self.samples.last_loss[H.tobytes()] = halves
+        return float(halves.sum()), gradient
 
     def metric(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean J_cc, and the second moments of the signals with the loop closed by H."""
-        curvature, moments, feedback = self.mean(_moments, H)
+        curvature, moments, feedback = Loss(self.samples.typical, self.constant).mean(_moments, H)
         through = np.eye(len(moments)) - feedback @ H
         return curvature, moments + self.samples.noise.after(
             through, self.samples.nominal.signals[0]
@@ -72,29 +76,39 @@ class Loss:
 
 def closed(
     signals: Signals, H: Array, constant: Array | None, block: Block
-) -> tuple[Stack, Stack, Array]:
-    """J_cc, V and Ḡᵀ for each scenario."""
+) -> tuple[Stack, Stack, Float[Array, "scenario move measured"]]:
+    """J_cc, V and the measurements' part of Ḡᵀ, for each scenario. The inputs' part is I."""
     packing = packing_of(signals)
-    hessian, gain = block.hessian[:, packing.symmetric], block.gain[:, packing.gain.T]
+    hessian, gain = block.hessian[:, packing.symmetric], block.gain[:, packing.response.T]
     if constant is None:
-        inverse = _inverses(signals.steady, (gain @ H.T).swapaxes(1, 2))
+        on_measured, on_inputs = (
+            H[:, signals.measurement_columns.ravel()],
+            H[:, signals.input_columns],
+        )
+        inverse = _inverses(signals.steady, (gain @ on_measured.T + on_inputs.T).swapaxes(1, 2))
     else:
-        inverse, gain = jnp.broadcast_to(constant, hessian.shape), jnp.zeros_like(gain)
+        inverse = jnp.broadcast_to(constant, hessian.shape)
     return inverse.swapaxes(1, 2) @ hessian @ inverse, inverse, gain
+
+
+def _by_signal(signals: Signals, by_measured: Array, by_input: Array) -> Array:
+    """(…, w), from its columns for the measurements and for the inputs."""
+    columns = np.concatenate([[0], signals.measurement_columns.ravel(), signals.input_columns])
+    parts = [jnp.zeros((*by_input.shape[:-1], 1)), by_measured, by_input]
+    return jnp.concatenate(parts, axis=-1)[..., np.argsort(columns)]
 
 
 def _parts(signals: Signals, shared: Shared, block: Block) -> Float[Array, "scenario 2"]:
     H, noise, constant = shared
-    return _halves(H, noise, block, closed(signals, H, constant, block)[0])
+    curvature, error = closed(signals, H, constant, block)[0], block.signals @ H.T
+    return _halves(curvature, error, noise.after(H, block.signals) @ H.T)[0]
 
 
-def _halves(
-    H: Array, noise: Covariance, block: Block, curvature: Stack
-) -> Float[Array, "scenario 2"]:
-    error = block.signals @ H.T
-    disturbance = (curvature * error[:, :, None] * error[:, None]).sum((1, 2))
-    from_noise = (curvature * (noise.after(H, block.signals) @ H.T)).sum((1, 2))
-    return jnp.stack([disturbance, from_noise], axis=1) / 2
+def _halves(curvature: Stack, error: Array, spread: AnyArray) -> tuple[Array, Array]:
+    """The two parts of each loss, and J_cc · `error`."""
+    pull = jnp.einsum("sij,sj->si", curvature, error)
+    noise = jnp.einsum("...ij,...ij->...", curvature, spread)
+    return jnp.stack([(pull * error).sum(1), noise], axis=1) / 2, pull
 
 
 def _value_and_gradient(signals: Signals, shared: Shared, rows: Weighted) -> tuple[Array, Array]:
@@ -102,26 +116,31 @@ def _value_and_gradient(signals: Signals, shared: Shared, rows: Weighted) -> tup
     J_cc H(ξ̄*ξ̄*ᵀ + W²) − J_cc E VᵀḠᵀ. Written out, that takes half the products of reverse mode."""
     (H, noise, constant), weight, block = shared, rows[0], Block(*rows[1:])
     curvature, inverse, gain = closed(signals, H, constant, block)
-    value = weight @ _halves(H, noise, block, curvature).sum(1)
-    curvature, error = curvature * weight[:, None, None], block.signals @ H.T
-    spread = noise.after(H, block.signals)
-    direct = (curvature * error[:, None]).sum(2).T @ block.signals
-    direct += curvature.sum(0) @ spread if spread.ndim == 2 else (curvature @ spread).sum(0)
-    moments = error[:, :, None] * error[:, None] + spread @ H.T
-    through = inverse @ (moments @ curvature)
-    gradient = direct - through.reshape(-1, len(H)).T @ gain.reshape(-1, H.shape[1])
-    return value[None], gradient[None]
+    error, spread = block.signals @ H.T, noise.after(H, block.signals)
+    halves, pull = _halves(curvature, error, spread @ H.T)
+    gradient = (pull.T * weight) @ block.signals
+    if spread.ndim == 2:
+        gradient += jnp.tensordot(weight, curvature, 1) @ spread
+    else:
+        gradient += jnp.tensordot(weight, curvature @ spread, 1)
+    if constant is None:
+        moments = (error[:, :, None] * error[:, None] + spread @ H.T) * weight[:, None, None]
+        through = inverse @ (moments @ curvature)
+        by_measured = jnp.einsum("sij,sic->jc", through, gain)
+        gradient -= _by_signal(signals, by_measured, through.sum(0).T)
+    return (weight @ halves)[None], gradient[None]
 
 
 def _moments(signals: Signals, shared: Shared, rows: Weighted) -> tuple[Array, Array, Array]:
     (H, _, constant), weight, block = shared, rows[0], Block(*rows[1:])
     curvature, inverse, gain = closed(signals, H, constant, block)
-    feedback = gain.swapaxes(1, 2) @ inverse
-    seen = block.signals - (feedback * (block.signals @ H.T)[:, None]).sum(2)
+    turned = inverse.swapaxes(1, 2) * (constant is None)
+    feedback = _by_signal(signals, turned @ gain, turned)
+    seen = block.signals - jnp.einsum("smw,sm->sw", feedback, block.signals @ H.T)
     sums = (
         jnp.tensordot(weight, curvature, 1),
         (seen.T * weight) @ seen,
-        jnp.tensordot(weight, feedback, 1),
+        jnp.tensordot(weight, feedback, 1).T,
     )
     return jax.tree.map(lambda a: a[None], sums)
 

@@ -14,8 +14,8 @@ from gdsoc_jax.runtime.progress import task
 
 # The metric is renewed after at most this many steps.
 _STEPS_IN_A_ROUND = 20
-# From this many scenarios on, a design on the first block gives the start.
-_MANY = 8192
+# A design on many scenarios starts from one on this share of them.
+_FIRST = 1 / 16
 # The relative error left in the loss: less where a pass over the few scenarios is cheap.
 _FEW = 500
 _CHEAP, _DEAR, _STREAMED = 1e-12, 1e-9, 1e-8
@@ -35,7 +35,9 @@ def nearest(
 def minimise(loss: Loss, space: Space, settings: Settings, start: np.ndarray | None = None) -> Fit:
     """From `start`, or else from the allowed law nearest to open loop, and from random restarts."""
     samples = loss.samples
-    if samples.count > _MANY and (few := samples.head(1)).count < samples.count:
+    if samples.typical.count < samples.count:
+        few, some = samples.typical, int(_FIRST * samples.count)
+        few = samples.head(some) if some > 2 * few.count else few
         # Most of the way is the same for a sample as for the whole stream.
         start = minimise(dataclasses.replace(loss, samples=few), space, settings, start).H
         return _descend(loss, space, settings, start, _STREAMED)

@@ -53,7 +53,8 @@ def loss_approximations(law: Law, optima: Optima) -> dict[str, np.ndarray]:
 
 
 def mean_loss(H: np.ndarray, samples: Samples) -> PredictedLoss:
-    return PredictedLoss(*map(float, Loss(samples).parts(H).mean(0)))
+    known = samples.last_loss.get(H.tobytes())
+    return PredictedLoss(*map(float, Loss(samples).parts(H).mean(0) if known is None else known))
 
 
 def _checked_samples(law: Law, optima: Optima) -> Samples:

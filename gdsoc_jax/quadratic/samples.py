@@ -19,6 +19,7 @@ from gdsoc_jax.runtime.arrays import A
 
 # Samples up to this size stay in memory between passes.
 _KEPT_FLOATS = 2**24
+_TYPICAL = 4096
 # The least curvature that a design sees, as a share of the typical one.
 _FIRM = 1e-3
 
@@ -41,6 +42,8 @@ class Samples:
     firm: "Samples | None" = None
     """What to design on, if some Hessians are flat in some direction: the same with a slight
     curvature there. Without it, a design could drive the inputs anywhere along that direction."""
+    last_loss: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
+    """The mean loss, in its two parts, of the H that was tried last. It saves a pass."""
 
     @property
     def nominal_hessian(self) -> np.ndarray:
@@ -75,12 +78,31 @@ class Samples:
         block = Block(signals, *shared)
         return dataclasses.replace(self, count=len(signals), blocks=lambda: [block])
 
-    def head(self, blocks: int) -> "Samples":
-        """The first few blocks, in memory."""
-        kept = list(itertools.islice(self.blocks(), blocks))
-        return dataclasses.replace(
-            self, count=sum(len(b.signals) for b in kept), blocks=lambda: kept
-        )
+    def head(self, count: int) -> "Samples":
+        """The first blocks that hold so many scenarios."""
+        sizes: list[int] = []
+        for block in self.blocks():
+            sizes.append(len(block.signals))
+            if sum(sizes) >= count:
+                break
+
+        def blocks() -> Iterator[Block]:
+            return itertools.islice(self.blocks(), len(sizes))
+
+        stream = _kept_if_small(blocks, sum(sizes), self.nominal)
+        return dataclasses.replace(self, count=sum(sizes), blocks=stream)
+
+    @functools.cached_property
+    def typical(self) -> "Samples":
+        """Enough of them for what need not be exact."""
+        return self.head(_TYPICAL) if self.count > 2 * _TYPICAL else self
+
+
+def _kept_if_small(
+    blocks: Callable[[], Iterator[Block]], count: int, one: Block
+) -> Callable[[], Iterable[Block]]:
+    small = count * sum(row.size for row in one) <= _KEPT_FLOATS
+    return functools.cache(lambda: list(blocks())) if small else blocks
 
 
 def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
@@ -115,8 +137,7 @@ def samples_of(optima: Optima, stiffness: np.ndarray | None = None) -> Samples:
         nominal = block(
             best.measurements[:1], recipe, best.hessian[:1], best.gain[:1], np.array([True])
         )
-        small = len(optima) * sum(row.size for row in nominal) <= _KEPT_FLOATS
-        stream = functools.cache(lambda: list(blocks())) if small else blocks
+        stream = _kept_if_small(blocks, len(optima), nominal)
         return Samples(signals, noise, int(converged.sum()), nominal, stream)
 
     if not flat and optima.positive_definite[converged].all():

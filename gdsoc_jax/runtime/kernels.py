@@ -16,7 +16,7 @@ import platform
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,16 +28,17 @@ from gdsoc_jax.runtime.files import write_atomically
 AXIS = "scenario"
 _KEPT_IN_MEMORY = 192
 _KEPT_ON_DISK = 400
-# Scenarios fill the vector lanes, so the widest registers pay; XLA ignores this on other CPUs.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    # Scenarios fill the vector lanes, so the widest registers pay; other CPUs ignore this.
+    "xla_cpu_prefer_vector_width": 512,
+    # The older back end runs many small operations as fast, and compiles them in half the time.
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 _compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _building: dict[Any, threading.Lock] = {}
 _lock = threading.Lock()
 _folder: Path | None = None
-_long_to_compile: set[Callable[..., Any]] = set()
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
@@ -58,13 +59,6 @@ def cache_compilations(folder: str | os.PathLike[str] | None = None) -> Path:
         folder or os.environ.get("GDSOC_CACHE") or platformdirs.user_cache_dir("gdsoc-jax")
     )
     return _folder
-
-
-def long_to_compile(function: Function) -> Function:
-    """Mark a kernel of many small operations, which XLA's older CPU back end runs as fast, and
-    compiles in half the time."""
-    _long_to_compile.add(function)
-    return function
 
 
 def call(function: Callable[..., Any], static: Any, *arguments: Any) -> Any:
@@ -137,26 +131,24 @@ class _OnTrial:
 
 
 def _build(function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Mesh | None) -> Any:
-    options = dict(_CPU_OPTIONS) if jax.default_backend() == "cpu" else {}
-    if options and getattr(function, "func", None) in _long_to_compile:
-        options |= _older_back_end()
+    options = _cpu_options() if jax.default_backend() == "cpu" else {}
     if mesh is not None:
         split = PartitionSpec(AXIS)
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
-    return jax.jit(function).lower(*arguments).compile(options)
+    return jax.jit(function).lower(*arguments).compile(dict(options))
 
 
 @functools.cache
-def _older_back_end() -> dict[str, Any]:
-    """The option that chooses it, while XLA still has one."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: None).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+def _cpu_options() -> dict[str, Any]:
+    """Those that this release of XLA has."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: None).lower().compile({name: value})
+            known[name] = value
+    return known
 
 
 def _file_of(key: Any) -> Path | None:

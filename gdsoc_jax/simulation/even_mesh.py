@@ -7,8 +7,8 @@ the number of steps is an ordinary argument, so that changing it does not recomp
 """
 
 import functools
-from typing import Any
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from gdsoc_jax.model.equations import EDGE, Mesh, Model
-from gdsoc_jax.runtime.arrays import Scalars
+from gdsoc_jax.runtime.arrays import Scalars, Time
 from gdsoc_jax.simulation.hoisting import hoisted
 from gdsoc_jax.simulation.jets import Apart, Jet, Jets
 from gdsoc_jax.simulation.lanes import Lanes
@@ -24,7 +24,7 @@ from gdsoc_jax.simulation.tableau import Tableau, tableau_of
 
 
 def integrate(
-    model: Model, jets: Jets, begin: Array, first: Jet, inputs: Jet, p: Lanes, mesh: Mesh
+    model: Model, jets: Jets, begin: Time, first: Jet, inputs: Jet, p: Lanes, mesh: Mesh
 ) -> tuple[Jet, Array, Lanes]:
     """The jets at the end of an interval, its path limits at each check point, and their worst.
 
@@ -37,7 +37,7 @@ def integrate(
     varies[0] |= not any(varies)
     stepped, held = np.flatnonzero(varies), jets.apart(inputs)
 
-    def pushed(parts: Sequence, t: Array, rows: Apart, jets: Jets = jets) -> Apart:
+    def pushed(parts: Sequence, t: Time, rows: Apart, jets: Jets = jets) -> Apart:
         def function(z: Scalars, p: Scalars) -> list[Array]:
             u = [v * scale for v, scale in zip(z[size:], model.signals.scale, strict=True)]
             return [value for part in parts for value in part(t, z[:size], u, p)]
@@ -80,12 +80,16 @@ def integrate(
             y, memory = advance(index * h, *carry[:2])
             return y, memory, jnp.maximum(carry[2], worst_at((index + 1) * h, y))
 
+        advance: Callable[[Array, Jet, Any], tuple[Jet, Any]]
         if model.solver is None:
             advance, memory = functools.partial(_step, tableau_of(model), here, h), room
         else:
             advance, memory = _by_diffrax(model, lambda t, y: jets.together(here(t, y)), h, y)
         y, memory, worst = jax.lax.fori_loop(0, mesh.steps, step, (y, memory, worst_at(zero, y)))
-        return (y, memory if model.solver is None else room), (limits(segment, zero + length, y, jets), worst)
+        return (y, memory if model.solver is None else room), (
+            limits(segment, zero + length, y, jets),
+            worst,
+        )
 
     y = first[stepped]
     room = jnp.zeros((len(tableau_of(model).b), *y.shape)) if model.solver is None else None
@@ -110,7 +114,12 @@ def _by_diffrax(
 
 
 def _step(
-    tableau: Tableau, rates: Callable[[Array, Jet], Apart], h: Array, t: Array, y: Jet, stages: Array
+    tableau: Tableau,
+    rates: Callable[[Array, Jet], Apart],
+    h: Array,
+    t: Array,
+    y: Jet,
+    stages: Array,
 ) -> tuple[Jet, Array]:
     """One step. `stages` is room for the rates, and what it holds from before gets no weight."""
     onward, nodes = h * np.vstack([tableau.lower[1:], tableau.b]), t + h * tableau.c

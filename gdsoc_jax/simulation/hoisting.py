@@ -38,12 +38,18 @@ def _apply(whole: core.Jaxpr, equation: core.JaxprEqn, known: dict[Any, Any]) ->
     else:
         # JAX binds an operation that holds functions in a way that differs between releases.
         sources = list(dict.fromkeys(v for v in equation.invars if not isinstance(v, core.Literal)))
-        alone = whole.replace(constvars=[], invars=sources, outvars=equation.outvars, eqns=[equation], debug_info=whole.debug_info.with_unknown_names())
+        alone = whole.replace(
+            constvars=[],
+            invars=sources,
+            outvars=equation.outvars,
+            eqns=[equation],
+            debug_info=whole.debug_info.with_unknown_names(),
+        )
         values = jax.core.eval_jaxpr(alone, [], *_read(sources, known))
     known.update(zip(equation.outvars, values, strict=True))
 
 
-def _shares_divisor(equation: core.JaxprEqn) -> bool:
+def _shares_divisor(equation: Any) -> bool:
     """As the terms of a jet do. Dividing is slow, so it is then done once."""
     divisor, result = equation.invars[1].aval, equation.outvars[0].aval
     return bool(1 < divisor.size < result.size and result.dtype == float)

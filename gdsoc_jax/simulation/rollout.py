@@ -190,10 +190,11 @@ def lane_width(model: Model, order: int, many: bool = False) -> int:
     terms = stage.jets_of(model, min(order, 1) if model.adaptive else order).terms
     moves, columns = model.signals.shape
     dense = moves * (columns + model.constraint_rows) // 4 if order == 2 else columns
-    return chunk_width(
-        8 * terms * (len(model.states) + 1) + dense,
-        128 if not model.adaptive else 64 // (1 + order) if many else 16,
-    )
+    # With values alone, an operation on fewer would be mostly the cost of starting it.
+    most = 128 if order else 512
+    if model.adaptive:
+        most = 64 // (1 + order) if many else 16
+    return chunk_width(8 * terms * (len(model.states) + 1) + dense, most)
 
 
 def per_interval(model: Model, table: np.ndarray) -> np.ndarray:

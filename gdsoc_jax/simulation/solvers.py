@@ -1,6 +1,6 @@
 """Which Diffrax solver a model gets."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import diffrax
 import numpy as np
@@ -34,5 +34,3 @@ def solver_of(model: Model) -> diffrax.AbstractRungeKutta:
     if isinstance(model.solver, diffrax.ImplicitEuler):
         return _ImplicitEuler(scan_kind="lax")
     return diffrax.Kvaerno5(scan_kind="lax") if model.solver == "implicit" else model.solver
-
-

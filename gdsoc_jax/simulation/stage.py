@@ -1,16 +1,15 @@
 """One interval of any kind of process, as jets in z = (state, scaled input)."""
 
-from gdsoc_jax.simulation.even_mesh import integrate
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from gdsoc_jax.model.equations import EDGE, Mesh, Model
 from gdsoc_jax.model.tracing import Equations
 from gdsoc_jax.runtime.arrays import Scalars, Time
+from gdsoc_jax.simulation.even_mesh import integrate
 from gdsoc_jax.simulation.jets import Jet, Jets
 from gdsoc_jax.simulation.lanes import Lanes, Matrices
 from gdsoc_jax.simulation.roots import find_root
@@ -101,7 +100,9 @@ def advance(model: Model, order: int, k: Array, z: Lanes, p: Lanes, mesh: Mesh) 
         last, points, attempts = found.y[:, None], found.limits[:, :, None], found.attempts
         worst = jnp.maximum(found.worst, opening[:, 0])
     else:
-        last, points, worst = integrate(model, jets, time_of(model, k), first, seeded[size:], p, mesh)
+        last, points, worst = integrate(
+            model, jets, time_of(model, k), first, seeded[size:], p, mesh
+        )
     limits = jnp.concatenate([opening, *points])
     cost = last[size:] if model.running else zero
     return Step(last[:size], cost, limits, worst, attempts.astype(float))

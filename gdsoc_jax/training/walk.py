@@ -4,6 +4,7 @@ XLA keeps work this small on one core, so two walkers each take a stretch of ste
 batches, and then meet at their mean. Only that crosses to the host.
 """
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -137,7 +138,6 @@ def _no_memory(linear: int, point: Point) -> list[Array]:
     return jax.tree.leaves(_optimizer().init(_parts(linear, point)))
 
 
-@kernels.long_to_compile
 def _walk(
     model: Model, shared: tuple[Course, Walker, Array, Array], rows: tuple[Array, Array]
 ) -> tuple[Walker, Trail]:
@@ -264,7 +264,7 @@ def _limits(
 def _by_chunks(function: Callable[[Any], Any], arrays: tuple[Array, ...], width: int) -> Any:
     """`function` of the arrays' rows, `width` at a time."""
     count = len(arrays[0])
-    chunks = tuple(each.reshape(-1, min(width, count), *each.shape[1:]) for each in arrays)
+    chunks = tuple(each.reshape(-1, math.gcd(width, count), *each.shape[1:]) for each in arrays)
     return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), jax.lax.map(function, chunks))
 
 

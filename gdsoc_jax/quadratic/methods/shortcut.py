@@ -1,6 +1,5 @@
 """gdSOCsc: with V held at J_ūū,0^(−½), the loss is quadratic in H and one solve minimises it."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,7 +10,6 @@ from gdsoc_jax.quadratic.minimise import minimise, nearest
 from gdsoc_jax.quadratic.samples import Block, Samples
 from gdsoc_jax.quadratic.space import Space
 from gdsoc_jax.quadratic.task import Fit, Settings, Task
-from gdsoc_jax.runtime import kernels
 
 # Open entries of H up to which the normal matrix is formed.
 _MOST_DIRECT = 2500
@@ -38,7 +36,7 @@ def shortcut(samples: Samples, space: Space) -> Fit:
     columns_of_row = np.zeros((len(H), slot.max() + 1), dtype=int)
     columns_of_row[space.rows, slot] = space.columns
     normal = loss.mean(_normal_rows, H, columns_of_row, space.rows, space.columns)[space.rows, slot]
-    step = kernels.call(_solve, None, space.reduce(normal), space.gather(gradient), basis.kept)
+    step = _solve(space.reduce(normal), space.gather(gradient), basis.kept)
     return Fit(
         H - space.spread(step), [], bool(np.isfinite(value + step.sum())), bool(basis.kept.all())
     )
@@ -72,7 +70,12 @@ def _normal_rows(signals: Signals, shared: tuple, rows: Weighted) -> Array:
     return normal[None]
 
 
-def _solve(static: None, normal: Array, gradient: Array, kept: Array) -> Array:
-    scale = jnp.where(kept, jax.lax.rsqrt(jnp.diag(normal)), 0)
-    matrix = normal * jnp.outer(scale, scale) + jnp.diag(~kept)
-    return scale * jnp.linalg.solve(matrix, scale * gradient)
+@np.errstate(all="ignore")
+def _solve(normal: np.ndarray, gradient: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    scale = np.where(kept, np.diag(normal) ** -0.5, 0)
+    try:
+        return scale * np.linalg.solve(
+            normal * np.outer(scale, scale) + np.diag(~kept), scale * gradient
+        )
+    except np.linalg.LinAlgError:
+        return gradient * np.nan
