@@ -20,9 +20,15 @@ class Polynomial:
     centre: np.ndarray | float = 0.0
     spread: np.ndarray | float = 1.0
     degree: int = 0
+    floors: np.ndarray | None = None
+    """If given, a parameter with a floor above zero enters by its logarithm, held to that floor."""
 
     def standardised(self, table: np.ndarray) -> np.ndarray:
-        return (table.reshape(len(table), -1)[:, self.columns] - self.centre) / self.spread
+        values = table.reshape(len(table), -1)[:, self.columns]
+        if self.floors is not None:
+            logged = self.floors > 0
+            values[:, logged] = np.log(np.maximum(values[:, logged], self.floors[logged]))
+        return (values - self.centre) / self.spread
 
     def features(self, table: np.ndarray) -> np.ndarray:
         z = self.standardised(table).T
@@ -40,19 +46,43 @@ class Polynomial:
 def fit(
     pilot: np.ndarray, targets: np.ndarray, judged: int, most: int = _MOST_DEGREE
 ) -> tuple[Polynomial, np.ndarray]:
-    """The degree with the least leave-one-out errors in the first `judged` targets, and those."""
+    """The fit with the least leave-one-out errors in the first `judged` targets, and those.
+
+    An optimum is often simpler in the logarithms of rate constants and amounts, so both are tried.
+    """
     flat = pilot.reshape(len(pilot), -1)
     columns = np.flatnonzero(np.ptp(flat, axis=0) > 0)
-    centre, spread, fits = flat[:, columns].mean(0), flat[:, columns].std(0), []
-    for degree in range(1 + most * bool(len(columns))):
-        if math.comb(len(columns) + degree, degree) > max(0.6 * len(pilot), 1):
-            break
-        blank = Polynomial(np.zeros(0), columns, centre, spread, degree)
-        features = blank.features(pilot)
-        normal = features.T @ features + 1e-10 * np.eye(features.shape[1])
-        solver = np.linalg.solve(normal, features.T)
-        coefficients, leverage = solver @ targets, np.einsum("sf,fs->s", features, solver)
-        missed = features @ coefficients[:, :judged] - targets[:, :judged]
-        missed /= np.maximum(1 - leverage, 1e-6)[:, None]
-        fits.append((dataclasses.replace(blank, coefficients=coefficients), missed))
-    return min(fits, key=lambda each: np.abs(each[1]).mean())
+    degrees = [
+        degree
+        for degree in range(1 + most * bool(len(columns)))
+        if math.comb(len(columns) + degree, degree) <= max(0.6 * len(pilot), 1)
+    ]
+
+    def fitted(floors: np.ndarray | None, degree: int) -> tuple[Polynomial, np.ndarray]:
+        raw = Polynomial(np.zeros(0), columns, degree=degree, floors=floors)
+        values = raw.standardised(pilot)
+        blank = dataclasses.replace(raw, centre=values.mean(0), spread=values.std(0) + 1e-300)
+        return _least_squares(blank, pilot, targets, judged)
+
+    def error(found: tuple[Polynomial, np.ndarray]) -> float:
+        return np.abs(found[1]).mean()
+
+    floors = None
+    if degrees[-1] > 1:
+        trials = (fitted(each, min(degrees[-1], 3)) for each in (None, flat[:, columns].min(0) / 2))
+        floors = min(trials, key=error)[0].floors
+    return min((fitted(floors, degree) for degree in degrees), key=error)
+
+
+def _least_squares(
+    blank: Polynomial, pilot: np.ndarray, targets: np.ndarray, judged: int
+) -> tuple[Polynomial, np.ndarray]:
+    features = blank.features(pilot)
+    normal = features.T @ features + 1e-10 * np.eye(features.shape[1])
+    solver = np.linalg.solve(normal, features.T)
+    # About the first row, so that an input which is always on its bound is exactly there.
+    coefficients = solver @ (targets - targets[0])
+    coefficients[0] += targets[0]
+    missed = features @ coefficients[:, :judged] - targets[:, :judged]
+    missed /= np.maximum(1 - np.einsum("sf,fs->s", features, solver), 1e-6)[:, None]
+    return dataclasses.replace(blank, coefficients=coefficients), missed

@@ -20,6 +20,9 @@ _SMALL_PILOT = 32
 _NEARBY, _NEARBY_SHARE = 16, 0.1
 # With more uncertain parameters than this, no scenario of a pilot is near another.
 _MOST_FOR_NEIGHBOURS = 6
+# An active set is the usual one in this share of a pilot, and as good as the only one in this.
+_USUAL, _ALL_BUT = 0.75, 0.85
+_LEAST_FOR_PIECE = 16
 # A rival must beat the earlier optima by this share of the cost to count as better.
 _WIN = 1e-6
 # A rival is solved wherever it would win if its fit were off as far as in this share of the pilot.
@@ -28,6 +31,8 @@ _DOUBT = 0.02
 _PILOTING = Effort(
     rounds=60, slack=1e2, go_on=lambda rounds, unfinished: rounds < 6 or unfinished > 0.1
 )
+# Where Newton's method converges fast, the last step squares the error, so it may be longer.
+_CLOSE = dataclasses.replace(_PILOTING, slack=1e3)
 
 
 def _constant(value: np.ndarray | float) -> Polynomial:
@@ -41,6 +46,10 @@ class Neighbours(NamedTuple):
     misses: np.ndarray
     """Its inputs, less the polynomial's."""
     multipliers: np.ndarray
+    piece: np.ndarray
+    """Which of the `pieces` has its active set, or −1."""
+    pieces: list[Polynomial]
+    """The optimum is smooth within one active set, so each common one has a fit of its own."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,12 +63,15 @@ class Branch:
     neighbours: Neighbours | None = None
 
     def starts(self, model: Model, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        v, multipliers = np.hsplit(self.optimum(table), [model.signals.shape[0]])
+        both, moves = self.optimum(table), model.signals.shape[0]
         if near := self.neighbours:
             ours, theirs = self.optimum.standardised(table), near.places
             nearest = ((theirs**2).sum(1) - 2 * ours @ theirs.T).argmin(1)
-            return v + near.misses[nearest], near.multipliers[nearest]
-        return v, np.maximum(multipliers, 0)
+            both = np.hstack([both[:, :moves] + near.misses[nearest], near.multipliers[nearest]])
+            for index, piece in enumerate(near.pieces):
+                if (rows := near.piece[nearest] == index).any():
+                    both[rows] = piece(table[rows])
+        return both[:, :moves], np.maximum(both[:, moves:], 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +110,7 @@ def piloted(nominal: Problem, predictor: Predictor, table: np.ndarray) -> Predic
         )
     else:
         sizes = [PILOT] * (len(table) >= 4 * PILOT)
-    effort = _PILOTING if dear else Effort()
+    effort = _PILOTING if dear else _CLOSE
     for size in sizes:
         pilot = nominal.on(_spread_over(table, size))
         found = solve(pilot, *best.starts(model, pilot.table), steps, effort, rough=dear)
@@ -144,26 +156,37 @@ def _usual_steps(needed: np.ndarray, steps: int) -> int:
 
 
 def fit_branch(problem: Problem, found: Found) -> Branch:
-    model, pilot = problem.model, problem.table
-    optimum, good = _fit_optimum(model, pilot, found), found.outcome == Outcome.CONVERGED
-    if not model.adaptive or len(optimum.columns) > _MOST_FOR_NEIGHBOURS:
-        return Branch(optimum)
-    misses = found.v[good] - Branch(optimum).starts(model, pilot[good])[0]
-    near = Neighbours(optimum.standardised(pilot[good]), misses, found.multipliers[good])
-    return Branch(optimum, neighbours=near)
-
-
-def _fit_optimum(model: Model, pilot: np.ndarray, found: Found) -> Polynomial:
-    # The optimum has a kink wherever the active set changes, so fit the usual set if there is one.
-    (lower, upper), good = model.signals.scaled_bounds, found.outcome == Outcome.CONVERGED
+    model, good = problem.model, found.outcome == Outcome.CONVERGED
+    (lower, upper), pilot, found = (
+        model.signals.scaled_bounds,
+        problem.table[good],
+        take(found, good),
+    )
     active = np.concatenate([found.v <= lower, found.v >= upper, found.multipliers > 0], axis=1)
-    if (usual := good & (active == (active.mean(0) > 0.5)).all(1)).mean() > 0.75:
-        good = usual
-    # An input that wanders along a flat direction is noise to the fit.
-    if (good & found.strict).mean() > 0.6:
-        good = good & found.strict
-    targets = np.concatenate([found.v, found.multipliers], axis=1)
-    return fit(pilot[good], targets[good], len(lower))[0]
+    sets: dict[bytes, int] = {}
+    which = np.array([sets.setdefault(row.tobytes(), len(sets)) for row in active])
+    counts, targets = np.bincount(which), np.concatenate([found.v, found.multipliers], axis=1)
+
+    def fitted(rows: np.ndarray) -> tuple[Polynomial, np.ndarray]:
+        # An input that wanders along a flat direction is noise to the fit.
+        if (rows & found.strict).sum() > 0.6 * rows.sum():
+            rows = rows & found.strict
+        return fit(pilot[rows], targets[rows], len(lower))
+
+    # The optimum has a kink wherever the active set changes, so fit the usual set if there is one.
+    usual = counts.max() / len(which)
+    optimum, missed = fitted((which == counts.argmax()) | (usual <= _USUAL))
+    if len(optimum.columns) > _MOST_FOR_NEIGHBOURS or (usual > _ALL_BUT and not model.adaptive):
+        return Branch(optimum)
+    piece, pieces = np.full(len(which), -1), list[Polynomial]()
+    for common in np.flatnonzero(counts >= _LEAST_FOR_PIECE):
+        own, own_missed = fitted(which == common)
+        if np.abs(own_missed).mean() <= np.abs(missed).mean():
+            piece[which == common] = len(pieces)
+            pieces.append(own)
+    misses = found.v - optimum(pilot)[:, : len(lower)]
+    near = Neighbours(optimum.standardised(pilot), misses, found.multipliers, piece, pieces)
+    return Branch(optimum, neighbours=near)
 
 
 def _fit_handicap(pilot: np.ndarray, cost: np.ndarray, best: np.ndarray) -> Polynomial:
