@@ -65,7 +65,7 @@ def subproblem(model: Model, region: Region, at: Expansion) -> QpStep:
     lower, upper = signals.scaled_bounds
     radius = region.radius[:, None]
     unscaled = Subproblem(
-        hessian=evened_hessian(np, signals, packing_of(signals).scaled(at.hessian)),
+        hessian=evened_hessian(signals, packing_of(signals).scaled(at.hessian)),
         gradient=evened(signals, at.gradient),
         normals=evened(signals, at.normals),
         limits=at.limits,

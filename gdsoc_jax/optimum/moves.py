@@ -5,8 +5,6 @@ But an optimum keeps them all equal. Left free, they would trade against each ot
 input is flat, and the optimum would not be unique.
 """
 
-from types import ModuleType
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -43,12 +41,12 @@ def evened(signals: Signals, slopes: A) -> A:
     return slopes @ _averaging(signals) if signals.free_time else slopes
 
 
-def evened_hessian(xp: ModuleType, signals: Signals, hessian: A) -> A:
+def evened_hessian(signals: Signals, hessian: np.ndarray) -> np.ndarray:
     """The same for Hessians (…, m, m), with a typical stiffness against any other step."""
     if not signals.free_time:
         return hessian
     averaging = _averaging(signals)
-    typical = xp.abs(xp.diagonal(hessian, axis1=-2, axis2=-1)).mean(-1)[..., None, None]
+    typical = np.abs(np.diagonal(hessian, axis1=-2, axis2=-1)).mean(-1)[..., None, None]
     return averaging @ hessian @ averaging + typical * (np.eye(len(averaging)) - averaging)
 
 

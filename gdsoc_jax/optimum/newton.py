@@ -214,7 +214,7 @@ def _solution(
         hessian=at.hessian,
         gain=at.gain,
         curvature=at.curvature,
-        definite=np.isfinite(at.step[:, 0]) & ~at.held.any(1) & (not model.signals.free_time),
+        definite=np.isfinite(at.step[:, 0]) & ~at.held.any(1),
         strict=qp.least > FLAT,
         broken=broken,
         outcome=outcome.astype(np.int8),

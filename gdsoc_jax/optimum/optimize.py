@@ -1,6 +1,7 @@
 """From scenarios to optima, a block at a time."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -23,11 +24,15 @@ from gdsoc_jax.optimum.predictor import Predictor, from_nominal, piloted
 from gdsoc_jax.optimum.solve import Found, keep_better, retry, solve
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.capacity import require_memory
-from gdsoc_jax.runtime.chunks import in_order, one_blas_thread
+from gdsoc_jax.runtime.chunks import in_order, one_blas_thread, workers
 from gdsoc_jax.runtime.progress import task
+from gdsoc_jax.simulation.rollout import lane_width
 
 if TYPE_CHECKING:
     from gdsoc_jax.optimum.store import Store
+
+Values = dict[str, np.ndarray]
+"""Some rows of each column."""
 
 
 def optimize(
@@ -79,11 +84,13 @@ def optimize(
         }
         optima = Optima(process, given, (), nominal, Columns(arrays, block))
 
-        def keep(rows: slice, values: dict[str, np.ndarray]) -> None:
+        def keep(rows: slice, values: Values) -> None:
             for name, part in values.items():
                 arrays[name][rows] = part
 
-        _solve_blocks(optima, table, range(0, given.count, block), keep)
+        _solve_pieces(
+            optima, table, _pieces(nominal.model, 0, given.count, block), keep, at_once=True
+        )
     else:
         from gdsoc_jax.optimum.store import open_store
 
@@ -136,42 +143,57 @@ def _predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
 
 def _fill(store: "Store", optima: Optima, table: np.ndarray) -> None:
     """Solve the blocks that the store lacks, and write each one as soon as it is whole."""
-    waiting = []
+    missing, count, waiting = store.missing(), len(table), list[Values]()
 
-    def keep(rows: slice, values: dict[str, np.ndarray]) -> None:
+    def keep(rows: slice, values: Values) -> None:
         waiting.append(values)
-        if rows.stop % store.block == 0 or rows.stop == len(table):
+        if rows.stop % store.block == 0 or rows.stop == count:
             whole = {name: np.concatenate([part[name] for part in waiting]) for name in values}
             store.write(rows.start - rows.start % store.block, whole)
             waiting.clear()
 
-    _solve_blocks(optima, table, store.missing(), keep)
+    # With many blocks, each core has its own.
+    model, ways = optima.nominal.model, -(-workers() // max(len(missing) // 4, 1))
+    pieces = [
+        piece
+        for start in missing
+        for piece in _pieces(model, start, min(start + store.block, count), store.block, ways)
+    ]
+    _solve_pieces(optima, table, pieces, keep)
 
 
-def _solve_blocks(
+def _pieces(model: Model, start: int, stop: int, block: int, ways: int = 0) -> list[slice]:
+    """These rows in pieces that share out evenly, so many `ways` or else among the cores.
+
+    The scenarios of a piece take their Newton steps together, and each round ends on a chunk that
+    is mostly padding. So pieces are large, but where a scenario is slow, progress must show.
+    """
+    most = block // 4 if model.adaptive else 2 * block
+    ways, width = ways or workers(), min(lane_width(model, 2), max(most, 1))
+    count = ways * math.ceil((stop - start) / (ways * max(most, 1)))
+    size = width * math.ceil((stop - start) / (count * width))
+    return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def _solve_pieces(
     optima: Optima,
     table: np.ndarray,
-    starts: Sequence[int],
-    keep: Callable[[slice, dict[str, np.ndarray]], None],
+    pieces: Sequence[slice],
+    keep: Callable[[slice, Values], None],
+    at_once: bool = False,
 ) -> None:
-    """Solve the blocks that begin at `starts`, and `keep` their columns, a piece at a time.
-
-    A piece is a quarter of a block, and each core works on one.
-    """
-    if not starts:
+    """Solve these rows, a piece on each core, and `keep` their columns: in order, or `at_once`."""
+    if not pieces:
         return
-    nominal, block, count = optima.nominal, optima.columns.block, len(table)
-    size = max(block // 4, 1)
-    pieces = [
-        slice(first, min(first + size, start + block, count))
-        for start in starts
-        for first in range(start, min(start + block, count), size)
-    ]
+    nominal, count = optima.nominal, len(table)
 
-    def work(rows: slice) -> dict[str, np.ndarray]:
+    def work(rows: slice) -> Values | None:
         # Where the nominal batch ran out of time, the scenarios must not take for ever either.
         clock = Clock(optima.process.time_limit if nominal.timed_out else None)
-        return _columns(nominal.model, solve_block(nominal, predictor, table[rows], clock))
+        values = _columns(nominal.model, solve_block(nominal, predictor, table[rows], clock))
+        if at_once:
+            keep(rows, values)
+        return None if at_once else values
 
     left = sum(rows.stop - rows.start for rows in pieces)
     with (
@@ -180,7 +202,8 @@ def _solve_blocks(
     ):
         predictor = _predictor(nominal, table)
         for rows, values in zip(pieces, in_order(work, pieces), strict=True):
-            keep(rows, values)
+            if values:
+                keep(rows, values)
             advance(rows.stop - rows.start)
 
 
@@ -204,7 +227,7 @@ def _layout(model: Model) -> dict[str, tuple[tuple[int, ...], type]]:
     }
 
 
-def _columns(model: Model, found: Found) -> dict[str, np.ndarray]:
+def _columns(model: Model, found: Found) -> Values:
     lower, upper = model.signals.scaled_bounds
     converged = found.outcome == Outcome.CONVERGED
     definite = converged & found.definite

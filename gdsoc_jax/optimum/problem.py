@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
-from gdsoc_jax.optimum.moves import evened, evened_hessian, with_moves, with_rates
+from gdsoc_jax.optimum.moves import evened, with_moves, with_rates
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.runtime.arrays import A, Rows
 from gdsoc_jax.runtime.chunks import map_rows
-from gdsoc_jax.runtime.linalg import each
+from gdsoc_jax.simulation import riccati
 from gdsoc_jax.simulation.condense import Derivatives, by_jets, by_sweeps
 from gdsoc_jax.simulation.lanes import Lanes
 from gdsoc_jax.simulation.rollout import (
@@ -42,7 +42,8 @@ class Expansion(NamedTuple, Generic[A]):
     limits: Float[A, "scenario row"]
     normals: Float[A, "scenario row move"]
     step: Float[A, "scenario move"]
-    """The Newton step with `held` moves fixed: NaN unless the rest is positive definite."""
+    """The Newton step with `held` moves fixed: NaN unless the rest is positive definite, and
+    always with move costs or a free time."""
     held: Bool[A, "scenario move"]
     curvature: Float[A, " scenario"]
     """A typical change of the cost over an input's whole range."""
@@ -165,12 +166,6 @@ def _run(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Rollout:
     return lanes_first(with_rates(model, v, run))
 
 
-def _solve_definite(matrix: Float[Array, "n n"], right: Float[Array, " n"]) -> Float[Array, " n"]:
-    return jax.scipy.linalg.cho_solve(
-        (jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right
-    )
-
-
 def _expand(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expansion:
     v, multipliers, p = map(lanes_last, rows)
     found = by_jets(model, v, multipliers[: model.limit_rows], p, mesh)
@@ -185,13 +180,15 @@ def _expand_adaptive(model: Model, mesh: Mesh, rows: tuple[Array, ...]) -> Expan
 
 def _expansion(model: Model, v: Lanes, multipliers: Lanes, found: Derivatives) -> Expansion:
     signals = model.signals
-    cost, gradient, hessian, gain, limits, normals = with_moves(model, v, found)
+    cost, gradient, hessian, gain, limits, normals, stages = with_moves(model, v, found)
     lower, upper = signals.scaled_bounds
     slope = evened(signals, (gradient + (multipliers[:, None] * normals).sum(0)).T)
     held = ((lower >= v.T) & (slope > 0)) | ((upper <= v.T) & (slope < 0))
-    curved = evened_hessian(jnp, signals, lanes_first(hessian))
-    free = jnp.where(held[:, None] | held[:, :, None], jnp.eye(len(v)), curved)
-    step = each(_solve_definite, free, jnp.where(held, 0, -evened(signals, gradient.T)))
+    if signals.free_time or model.move_cost:
+        # These tie the intervals together, so the step is left to the subproblem.
+        step = jnp.full_like(v.T, jnp.nan)
+    else:
+        step = riccati.solve(stages, -gradient, held.T).T
     packed = packing_of(signals).pack(hessian, gain)
     # Each row is a dense product, so a NaN or an infinity anywhere shows in any one of its entries.
     total = cost + gradient.sum(0) + hessian[0].sum(0) + gain[:, 0].sum(0) + normals[:, 0].sum(0)

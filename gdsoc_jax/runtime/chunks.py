@@ -112,12 +112,21 @@ def in_order(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
         yield from map(work, items)
         return
     pending: collections.deque[Future[Result]] = collections.deque()
-    for item in items:
-        pending.append(_pool().submit(work, item))
-        if len(pending) > 2 * _cores():
+    try:
+        for item in items:
+            pending.append(_pool().submit(work, item))
+            if len(pending) > 2 * _cores():
+                yield pending.popleft().result()
+        while pending:
             yield pending.popleft().result()
-    while pending:
-        yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def workers() -> int:
+    """How many items `in_order` works on at once. An accelerator counts as one."""
+    return _cores() if jax.device_count() == 1 and jax.default_backend() == "cpu" else 1
 
 
 def compile_ahead(function: Kernel, static: Any, shared: Any, rows: Any, width: int) -> None:

@@ -17,6 +17,7 @@ from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.simulation import stage
 from gdsoc_jax.simulation.jets import Jets
 from gdsoc_jax.simulation.lanes import Lanes, product
+from gdsoc_jax.simulation.riccati import Stages
 from gdsoc_jax.simulation.rollout import Parameters
 
 Scratch = TypeVar("Scratch")
@@ -39,6 +40,7 @@ class Derivatives(NamedTuple):
     gain: Float[Array, "measurement move scenario"]
     limits: Float[Array, "limit scenario"]
     normals: Float[Array, "limit move scenario"]
+    stages: Stages
 
 
 def by_jets(model: Model, v: Lanes, multipliers: Lanes, p: Parameters, mesh: Mesh) -> Derivatives:
@@ -157,4 +159,5 @@ def _condense(
         gain=gain.reshape(-1, moves, lanes),
         limits=jnp.concatenate([ends[1:, 0], values[:, 1:].reshape(-1, lanes)]),
         normals=normals,
+        stages=Stages(jacobians[:, :size], rows),
     )

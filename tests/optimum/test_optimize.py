@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import relative_error, solved, table, tank
+from cases import linear_quadratic_optima, relative_error, solved, table, tank
 from scipy.optimize import minimize
 
 import gdsoc_jax as gd
+from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.runtime import kernels
 
 
@@ -207,3 +208,18 @@ def test_an_edited_model_is_never_answered_from_a_cache(tmp_path, monkeypatch):
         file.write_bytes(file.read_bytes()[:-9])
     monkeypatch.setattr(kernels, "_compiled", type(kernels._compiled)())
     assert gd.optimize(process, {"a": [3.0]}).inputs.item() == pytest.approx(2.00001, rel=1e-9)
+
+
+def test_the_newton_step_solves_with_the_dense_hessian_and_holds_moves_on_bounds():
+    nominal = linear_quadratic_optima().nominal
+    signals = nominal.model.signals
+    v = np.random.default_rng(0).uniform(-0.3, 0.3, (20, 8))
+    v[:, 2], v[:, 5] = signals.scaled_bounds[0][2], signals.scaled_bounds[1][5]
+    v[:, :2] *= 30
+    at = nominal.problem.repeated(20).expand(v, np.zeros((20, 0)), 1)
+    assert at.held.any()
+    hessians = packing_of(signals).scaled(at.hessian)
+    for hessian, gradient, step, free in zip(hessians, at.gradient, at.step, ~at.held, strict=True):
+        expected = np.linalg.solve(hessian[np.ix_(free, free)], -gradient[free])
+        np.testing.assert_allclose(step[free], expected, rtol=1e-9)
+        assert not step[~free].any()
