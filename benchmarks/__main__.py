@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 import gdsoc_jax as gd
 from gdsoc_jax.runtime.files import write_atomically
 
-from . import design, growth, laws, optima, plant_laws, plants, startup
+from . import design, growth, host_calls, laws, optima, plant_laws, plants, startup
 from .measuring import Section
 
 SECTIONS = {
@@ -27,6 +27,7 @@ SECTIONS = {
     "plants": plants.race,
     "states": plants.states,
     "design": design.run,
+    "calls": host_calls.run,
     "startup": startup.run,
     "scenarios": growth.scenarios,
     "horizons": growth.horizons,

@@ -79,7 +79,7 @@ def subproblem(model: Model, region: Region, at: Expansion) -> QpStep:
 
 
 def prepare_subproblem(model: Model) -> None:
-    """Have it compiled while the derivatives are, which on a hard plant takes several seconds."""
+    """Have it compiled on another core while the derivatives are."""
     moves, limits = np.zeros((1, model.signals.shape[0])), np.zeros((1, model.constraint_rows))
     hessian, normals = moves[:, :, None] * moves, limits[:, :, None] * moves
     blank = Subproblem(hessian, moves, normals, limits, moves, moves, moves > 0, limits > 0)

@@ -106,8 +106,7 @@ def _search(process: Process, model: Model, clock: Clock) -> Nominal:
     pool = candidates(process, 4 * max(count, STARTS))
     problem = Problem(model, np.tile(process.nominal, (len(pool), 1, 1)), process.cost_scale)
     problem = meshing.suited(problem, pool, least_steps(process, model))
-    if problem.model.adaptive:
-        prepare_subproblem(problem.model)
+    prepare_subproblem(problem.model)
     starts, steps = best_starts(process, problem, pool, count)
     found = explore(problem, starts, steps, clock)
     if not problem.model.adaptive and meshing.outgrown(found, steps) and clock.running():

@@ -168,9 +168,9 @@ def _pieces(model: Model, start: int, stop: int, block: int, ways: int = 0) -> l
     The scenarios of a piece take their Newton steps together, and each round ends on a chunk that
     is mostly padding. So pieces are large, but where a scenario is slow, progress must show.
     """
-    most = block // 4 if model.adaptive else 2 * block
-    ways, width = ways or workers(), min(lane_width(model, 2), max(most, 1))
-    count = ways * math.ceil((stop - start) / (ways * max(most, 1)))
+    ways, width = ways or workers(), lane_width(model, 2)
+    most = max(block // 4 if model.adaptive else 2 * block, width)
+    count = ways * math.ceil((stop - start) / (ways * most))
     size = width * math.ceil((stop - start) / (count * width))
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 

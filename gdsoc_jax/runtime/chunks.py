@@ -28,10 +28,13 @@ Result = TypeVar("Result")
 Kernel = Callable[[Any, Any, Any], Any]
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def chunk_width(floats_each: int, most: int = 128) -> int:
     """Scenarios in a chunk, given the floats that each works on: a power of two, kept in cache."""
-    on_cpu = jax.default_backend() == "cpu"
-    budget, most = (2**20, most) if on_cpu else (2**26, 32 * most)
+    budget, most = (2**20, most) if on_cpu() else (2**26, 32 * most)
     return int(np.clip(2 ** int(np.log2(max(budget // max(floats_each, 1), 1))), 2, most))
 
 
@@ -126,7 +129,7 @@ def in_order(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
 
 def workers() -> int:
     """How many items `in_order` works on at once. An accelerator counts as one."""
-    return _cores() if jax.device_count() == 1 and jax.default_backend() == "cpu" else 1
+    return _cores() if jax.device_count() == 1 and on_cpu() else 1
 
 
 def compile_ahead(function: Kernel, static: Any, shared: Any, rows: Any, width: int) -> None:
