@@ -17,6 +17,8 @@ from .peers.collocation import BARRIERS, Answers, Collocation
 
 OURS = "gdsoc-jax"
 COUNT = 1000
+# These are slow. With fewer scenarios the pilot weighs more, which is to our disadvantage.
+FEWER = {"penicillin": 256, "polymerisation": 256}
 # The peers' time is linear in the scenarios, so they are timed on the first few.
 PEER_COUNT = 24
 PEERS = {"IPOPT": "ipopt", "Fatrop": "fatrop"}
@@ -58,7 +60,7 @@ def race(rounds: int, small: bool) -> Section:
         rows.append(row)
     means = [spread(np.exp(np.log(each).mean(0))) if each else "" for each in leads.values()]
     rows.append(["geometric mean", "", "", means[0], "", means[1], ""])
-    header = ["plant", "ms per scenario", f"of {COUNT}"]
+    header = ["plant", "ms per scenario", "scenarios"]
     header += [text for peer in PEERS for text in (f"{peer}, times slower", "its cost less ours")]
     return Section("Published plants, after compiling", header, rows, data)
 
@@ -92,11 +94,12 @@ def _expander(size: int) -> Any:
 
 def _race(plant: Plant, rounds: int) -> dict[str, Any]:
     process = plant.module.process()
-    scenarios, solved = gd.sample(process, plant.uncertainty, COUNT, seed=0), []
+    count = FEWER.get(plant.name, COUNT)
+    scenarios, solved = gd.sample(process, plant.uncertainty, count, seed=0), []
     # Other scenarios, so that only compiled code and the nominal optimum are left over from this.
     gd.optimize(process, gd.sample(process, plant.uncertainty, 64, seed=1))
     contestants = {OURS: lambda: solved.append(gd.optimize(process, scenarios))}
-    few, answers, results = _first_few(plant), {}, {OURS: {"count": COUNT}}
+    few, answers, results = _first_few(plant), {}, {OURS: {"count": count}}
     for peer, solver in PEERS.items():
         if (barrier := _best_barrier(plant, solver)) is None:
             results[peer] = {"note": "does not converge"}
@@ -112,7 +115,7 @@ def _race(plant: Plant, rounds: int) -> dict[str, Any]:
         results[contestant]["seconds"] = list(seconds / results[contestant]["count"])
     optima = solved[-1]
     infeasible = sum(status.startswith("infeasible") for status in optima.status)
-    results[OURS]["note"] = f"{optima.converged.sum()} converged"
+    results[OURS]["note"] = f"{optima.converged.sum()} of {count} converged"
     results[OURS]["note"] += f", {infeasible} infeasible" * bool(infeasible)
     for peer, found in answers.items():
         results[peer]["note"] = _compared(plant, optima, found)

@@ -19,6 +19,8 @@ _SCENARIOS, _BATCHES = 256, 512
 _FACTOR = 2.0
 # A difference counts from this many standard errors.
 _ERRORS = 2.5
+# With fewer scenarios, their spread would excuse any loss, so only the noise counts as chance.
+_FEW = 8
 # Shares of batches that fail, and of moves that are clipped, from which either is a cause.
 _FAILING, _CLIPPING = 0.02, 0.02
 
@@ -77,7 +79,7 @@ def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
     rounding += 1e6 * nominal.problem.cost_floor
 
     def above(values: np.ndarray) -> bool:
-        mean, stderr = mean_and_stderr(values)
+        mean, stderr = mean_and_stderr(values.reshape(-1, 1) if len(few) < _FEW else values)
         return bool(mean - _ERRORS * stderr > rounding)
 
     failing = np.isnan(loss).mean() - np.isnan(baseline).mean() > _FAILING

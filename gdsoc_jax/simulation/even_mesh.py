@@ -34,6 +34,7 @@ def integrate(
     length = model.signals.duration / model.signals.intervals / model.checks
     # A rate that is constant over the interval, as a volume's is, needs no steps.
     varies = [each for part in functions for each in part.depends_on(slice(1 + size))]
+    # Something must be stepped, or there would be no array to step.
     varies[0] |= not any(varies)
     stepped, held = np.flatnonzero(varies), jets.apart(inputs)
 
@@ -86,10 +87,8 @@ def integrate(
         else:
             advance, memory = _by_diffrax(model, lambda t, y: jets.together(here(t, y)), h, y)
         y, memory, worst = jax.lax.fori_loop(0, mesh.steps, step, (y, memory, worst_at(zero, y)))
-        return (y, memory if model.solver is None else room), (
-            limits(segment, zero + length, y, jets),
-            worst,
-        )
+        at_end = limits(segment, zero + length, y, jets)
+        return (y, room if room is None else memory), (at_end, worst)
 
     y = first[stepped]
     room = jnp.zeros((len(tableau_of(model).b), *y.shape)) if model.solver is None else None

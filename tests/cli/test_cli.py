@@ -102,7 +102,7 @@ def test_design_evaluate_export(gdsoc, tmp_path):
     assert (
         sorted(map(os.path.basename, files))
         == sorted(os.listdir("plant"))
-        == ["feed.c", "feed.csv", "feed.py"]
+        == ["feed-check.csv", "feed.c", "feed.csv", "feed.py", "feed.st"]
     )
 
 

@@ -11,6 +11,7 @@ from scipy.optimize import minimize
 import gdsoc_jax as gd
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.runtime import kernels
+from gdsoc_jax.simulation.tableau import tableau_of
 
 
 def whole_batch(process, p, moves, steps=40):
@@ -223,3 +224,10 @@ def test_the_newton_step_solves_with_the_dense_hessian_and_holds_moves_on_bounds
         expected = np.linalg.solve(hessian[np.ix_(free, free)], -gradient[free])
         np.testing.assert_allclose(step[free], expected, rtol=1e-9)
         assert not step[~free].any()
+
+
+def test_the_built_in_tableau_is_diffraxs():
+    model = gd.processes.fed_batch().trace()
+    ours, theirs = (tableau_of(model.replace(solver=each)) for each in (None, diffrax.Tsit5()))
+    for found, expected in zip(ours, theirs, strict=True):
+        np.testing.assert_array_equal(found, expected)
