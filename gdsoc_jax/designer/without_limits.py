@@ -9,7 +9,7 @@ from gdsoc_jax.law.law import Law
 from gdsoc_jax.law.structure import Structure
 from gdsoc_jax.methods import METHODS
 from gdsoc_jax.optimum.optima import Optima
-from gdsoc_jax.quadratic.design import left_out, quadratic_design
+from gdsoc_jax.quadratic.design import NOT_UNIQUE, left_out, quadratic_design
 from gdsoc_jax.quadratic.prediction import mean_loss
 from gdsoc_jax.quadratic.samples import samples_of
 from gdsoc_jax.quadratic.space import space_of
@@ -48,7 +48,8 @@ def checked_design(
         f"{check.finding} So the law was trained on the closed loop, where it loses "
         f"{after.simulated:.3g}. Trust `evaluate`, not `predicted`."
     )
-    doubts = (*left_out(optima, samples), note, *trained.warnings, *after.doubts(trained))
+    lasting = [*left_out(optima, samples), *[NOT_UNIQUE] * (NOT_UNIQUE in law.warnings)]
+    doubts = (*lasting, note, *trained.warnings, *after.doubts(trained))
     return dataclasses.replace(
         trained, predicted=mean_loss(trained.H, samples), converged=True, warnings=doubts
     )

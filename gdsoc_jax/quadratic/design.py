@@ -18,6 +18,11 @@ from gdsoc_jax.quadratic.task import Fit, Settings, Task
 
 # A law below this share of the recipe's loss on some of the scenarios need not be tried on all.
 _CLEARLY = 0.8
+NOT_UNIQUE = (
+    "H is not unique: some gains change nothing on these scenarios, as happens with zero noise, "
+    "few scenarios or no uncertainty. They were kept at zero. Add noise or scenarios, or use a "
+    "simpler structure."
+)
 _NOISELESS = "With a noise-free measurement the best gain may be infinite: give each some noise."
 
 
@@ -53,11 +58,7 @@ def quadratic_design(
         )
     doubts = left_out(optima, samples)
     if not fit.unique:
-        doubts.append(
-            "H is not unique: some gains change nothing on these scenarios, as happens with zero "
-            "noise, few scenarios or no uncertainty. They were kept at zero. Add noise or "
-            "scenarios, or use a simpler structure."
-        )
+        doubts.append(NOT_UNIQUE)
     if not fit.converged:
         variances = samples.noise.diagonal(samples.nominal.signals[0])
         noisy = variances[samples.signals.measurement_columns].all()

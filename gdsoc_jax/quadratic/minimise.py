@@ -14,6 +14,9 @@ from gdsoc_jax.runtime.progress import task
 
 # The metric is renewed after at most this many steps.
 _STEPS_IN_A_ROUND = 20
+# Without noise, the last of the loss goes only as gains grow to where the quadratic model fails.
+# So such a design ends once a round saves less than this share of the first loss.
+_CRAWL = 5e-3
 # A design on many scenarios starts from one on this share of them.
 _FIRST = 1 / 16
 # The relative error left in the loss: less where a pass over the few scenarios is cheap.
@@ -116,6 +119,8 @@ def _descend(
             # A gain on a past command changes nothing until that command varies, so look again.
             settled = found.converged and (unique or history[-1] > (1 - 1e-6) * unit)
             negligible = history[-1] <= 1e-10 * history[0]
+            whole_round = len(found.values) == _STEPS_IN_A_ROUND
+            spent |= not unique and whole_round and unit - history[-1] < _CRAWL * history[0]
             if settled or negligible or spent or not found.values:
                 return Fit(H, history, found.converged or negligible, unique)
             basis = None
