@@ -4,7 +4,9 @@ Subcommands import the numerical code inside `run`, so that help does not wait f
 """
 
 import argparse
+import atexit
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -27,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        status = _dispatch(argv)
+        with _rare_collections():
+            status = _dispatch(argv)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:
@@ -77,6 +80,19 @@ def _dispatch(argv: Sequence[str] | None) -> int:
     if getattr(args, "json", False):
         print_json("error", {"error": message, "status": status})
     return status
+
+
+@contextlib.contextmanager
+def _rare_collections() -> Iterator[None]:
+    """Importing and tracing make a great many objects that last, and Python would search them for
+    garbage again and again, and once more as it exits."""
+    before = gc.get_threshold()
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 @contextlib.contextmanager

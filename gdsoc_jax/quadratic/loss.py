@@ -45,11 +45,15 @@ class Loss:
         return np.concatenate([np.zeros((0, 2)), *parts])
 
     def value_and_gradient(self, H: np.ndarray) -> tuple[float, np.ndarray]:
-        halves, gradient = self.mean(_value_and_gradient, H)
+        halves, gradient = self.halves_and_gradient(H)
         if self.constant is None:
             self.samples.last_loss.clear()
             self.samples.last_loss[H.tobytes()] = halves
         return float(halves.sum()), gradient
+
+    def halves_and_gradient(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of `parts`, and the gradient of their sum."""
+        return self.mean(_value_and_gradient, H)
 
     def metric(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean J_cc, and the second moments of the signals with the loop closed by H."""

@@ -27,6 +27,7 @@ def kernels_of_a_study(monkeypatch):
         patch.setattr(kernels, "compiled", recorded)
         optima = gd.optimize(tank(), {"start": np.linspace(0.1, 6, 8)})
         gd.evaluate(gd.design(optima, method="shortcut"), optima, 1)
+        gd.quadratic_loss(gd.design(optima), optima)
         gd.refine(gd.design(optima, "varying"), optima.scenarios, hidden=2)
     # The same model on an adaptive mesh, with the implicit solver.
     _, model, (mesh, rows) = found["problem._expand"]
