@@ -67,8 +67,10 @@ class Controller:
                 "of moves. Hold H·[1, y, u] at zero with a feedback loop, such as a PI controller."
             )
         self.law = law
-        self._used = np.isin(law.signals.measurements, law.measurements)
-        self._trusted = trusted_range(law)
+        signals, used = law.signals, np.isin(law.signals.measurements, law.measurements)
+        arrivals = ((signals.arrival == k).any(0) & used for k in range(signals.intervals))
+        self._due = np.array([*arrivals, np.zeros_like(used)])
+        self._trusted, self._rates = trusted_range(law), signals.rate_limits
         self.reset()
 
     def reset(self) -> None:
@@ -86,9 +88,7 @@ class Controller:
     @property
     def due(self) -> tuple[str, ...]:
         """The measurements that the next call expects. Any others are ignored."""
-        signals = self.law.signals
-        arriving = (signals.arrival == self.interval).any(0) & (not self.finished)
-        return _named(signals.measurements, self._used & arriving)
+        return _named(self.law.signals.measurements, self._due[self.interval])
 
     def step(self, measurements: Mapping[str, Any]) -> dict[str, float]:
         """Take one interval's measurements, and give its inputs. A plain call does the same.
@@ -109,7 +109,7 @@ class Controller:
                 "Call `reset()` to start the next batch."
             )
         readings = self._readings(measurements)
-        due = np.isin(signals.measurements, self.due)
+        due = self._due[k]
         good, sample = due & np.isfinite(readings), (signals.latest[k], np.arange(len(due)))
         safe = np.where(good, readings, law.nominal_measurements[sample])
         self._measured[sample] = np.where(due, safe, self._measured[sample])
@@ -134,8 +134,8 @@ class Controller:
 
     def _send(self, wanted: np.ndarray) -> dict[str, float]:
         signals = self.law.signals
-        reach = signals.rate_limits if self.interval else np.inf
-        wanted = np.clip(wanted, self._sent - reach, self._sent + reach)
+        if signals.rates and self.interval:
+            wanted = np.clip(wanted, self._sent - self._rates, self._sent + self._rates)
         self._sent = np.clip(wanted, signals.lower, signals.upper)
         self.interval += 1
         even = signals.duration / signals.intervals
