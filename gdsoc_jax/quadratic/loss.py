@@ -46,14 +46,15 @@ class Loss:
 
     def value_and_gradient(self, H: np.ndarray) -> tuple[float, np.ndarray]:
         halves, gradient = self.halves_and_gradient(H)
-        if self.constant is None:
-            self.samples.last_loss.clear()
-            self.samples.last_loss[H.tobytes()] = halves
         return float(halves.sum()), gradient
 
     def halves_and_gradient(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean of `parts`, and the gradient of their sum."""
-        return self.mean(_value_and_gradient, H)
+        key = (H.tobytes(), None if self.constant is None else self.constant.tobytes())
+        if (found := self.samples.last_pass.get(key)) is None:
+            self.samples.last_pass.clear()
+            found = self.samples.last_pass[key] = self.mean(_value_and_gradient, H)
+        return found
 
     def metric(self, H: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean J_cc, and the second moments of the signals with the loop closed by H."""

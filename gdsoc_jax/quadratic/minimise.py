@@ -70,17 +70,8 @@ def _descend(
 ) -> Fit:
     """Rounds of whitening and descending: the metric moves with H, so each round renews it."""
     recipe = np.abs(loss.samples.open_loop[:, 0])
-    known: dict[bytes, tuple[float, np.ndarray]] = {}
     with task("Designing", None, "passes") as advance:
-
-        def evaluated(H: np.ndarray) -> tuple[float, np.ndarray]:
-            if (key := H.tobytes()) not in known:
-                known.clear()
-                known[key] = loss.value_and_gradient(H)
-                advance(1)
-            return known[key]
-
-        history = [evaluated(H)[0]]
+        history = [loss.value_and_gradient(H)[0]]
         if not np.isfinite(history[0]):
             raise SolveError(
                 "The loss is not finite at the starting law: with this structure, H·Ḡ is "
@@ -93,14 +84,15 @@ def _descend(
         )
         while True:
             basis = basis or whiten(space, *loss.metric(H))
-            unit, unique = evaluated(H)[0], bool(basis.kept.all())
+            unit, unique = loss.value_and_gradient(H)[0], bool(basis.kept.all())
             if unit <= 1e-20 * history[0] + rounding or not space.size:
                 return Fit(H, history, True, unique)
 
             def objective(
                 z: np.ndarray, H: np.ndarray = H, basis: Basis = basis, unit: float = unit
             ) -> tuple[float, np.ndarray]:
-                value, gradient = evaluated(H + basis.expand(z * np.sqrt(unit)))
+                value, gradient = loss.value_and_gradient(H + basis.expand(z * np.sqrt(unit)))
+                advance(1)
                 return value / unit, basis.pull(gradient) / np.sqrt(unit)
 
             first, left = objective(np.zeros(space.size)), settings.max_steps + 1 - len(history)

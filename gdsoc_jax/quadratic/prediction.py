@@ -9,8 +9,6 @@ from gdsoc_jax.quadratic.linearised import linearise
 from gdsoc_jax.quadratic.loss import Loss
 from gdsoc_jax.quadratic.samples import Samples, samples_of
 
-_FEW = 500
-
 
 def quadratic_loss(law: Law, optima: Optima) -> np.ndarray:
     """Each scenario's predicted loss, averaged over noise.
@@ -55,11 +53,8 @@ def loss_approximations(law: Law, optima: Optima) -> dict[str, np.ndarray]:
 
 
 def mean_loss(H: np.ndarray, samples: Samples) -> PredictedLoss:
-    if (known := samples.last_loss.get(H.tobytes())) is None:
-        loss = Loss(samples)
-        # On a few scenarios, a gradient that is not needed costs less than compiling without it.
-        known = loss.parts(H).mean(0) if samples.count > _FEW else loss.halves_and_gradient(H)[0]
-    return PredictedLoss(*map(float, known))
+    """By the design's own kernel, which saves compiling one without the gradient."""
+    return PredictedLoss(*map(float, Loss(samples).halves_and_gradient(H)[0]))
 
 
 def _checked_samples(law: Law, optima: Optima) -> Samples:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -42,8 +42,11 @@ class Samples:
     firm: "Samples | None" = None
     """What to design on, if some Hessians are flat in some direction: the same with a slight
     curvature there. Without it, a design could drive the inputs anywhere along that direction."""
-    last_loss: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict, init=False)
-    """The mean loss, in its two parts, of the H that was tried last. It saves a pass."""
+    last_pass: dict[Hashable, tuple[np.ndarray, np.ndarray]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
+    """The memo of `Loss.halves_and_gradient`. Each round of a design starts at the H where the last
+    ended, and the final H is reported, so one entry saves a pass each time."""
 
     @property
     def nominal_hessian(self) -> np.ndarray:

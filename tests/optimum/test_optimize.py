@@ -186,14 +186,17 @@ def test_park_ramirez():
 
 
 def test_a_new_size_seed_or_spread_compiles_nothing(monkeypatch):
-    def study(count, seed, spread):
+    def kernels_of_a_study(count, seed, spread):
+        # `_building` gains the key of each kernel that is asked for, whoever compiled it.
+        monkeypatch.setattr(kernels, "_building", asked := {})
         process = gd.processes.fed_batch()
         optima = gd.optimize(process, gd.sample(process, {"k1": spread, "V0": spread}, count, seed))
-        return gd.evaluate(gd.design(optima), optima, repeats=count % 7 + 1, seed=seed).mean
+        assert gd.evaluate(gd.design(optima), optima, repeats=count % 7 + 1, seed=seed).mean > 0
+        return set(asked)
 
-    study(10, 0, 0.1)
-    monkeypatch.setattr(kernels, "_load_or_build", lambda *_: pytest.fail("compiled again"))
-    assert study(1300, 1, 0.4) > 0
+    first = kernels_of_a_study(10, 0, 0.1)
+    assert kernels_of_a_study(1300, 1, 0.4) - first == set()
+    assert kernels_of_a_study(9000, 2, 0.2) - first == set()
 
 
 def test_an_edited_model_is_never_answered_from_a_cache(tmp_path, monkeypatch):
