@@ -1,9 +1,10 @@
 """From scenarios to optima, a block at a time."""
 
+import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from gdsoc_jax.optimum.predictor import Predictor, from_nominal, piloted
 from gdsoc_jax.optimum.solve import Found, keep_better, retry, solve
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.capacity import require_memory
-from gdsoc_jax.runtime.chunks import in_order, one_blas_thread, workers
+from gdsoc_jax.runtime.chunks import Result, in_order, one_blas_thread, workers
 from gdsoc_jax.runtime.progress import task
 from gdsoc_jax.simulation.rollout import lane_width
 
@@ -88,9 +89,7 @@ def optimize(
             for name, part in values.items():
                 arrays[name][rows] = part
 
-        _solve_pieces(
-            optima, table, _pieces(nominal.model, 0, given.count, block), keep, at_once=True
-        )
+        list(_solved(optima, table, _pieces(nominal.model, 0, given.count, block), keep))
     else:
         from gdsoc_jax.optimum.store import open_store
 
@@ -144,22 +143,20 @@ def _predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
 def _fill(store: "Store", optima: Optima, table: np.ndarray) -> None:
     """Solve the blocks that the store lacks, and write each one as soon as it is whole."""
     missing, count, waiting = store.missing(), len(table), list[Values]()
-
-    def keep(rows: slice, values: Values) -> None:
-        waiting.append(values)
-        if rows.stop % store.block == 0 or rows.stop == count:
-            whole = {name: np.concatenate([part[name] for part in waiting]) for name in values}
-            store.write(rows.start - rows.start % store.block, whole)
-            waiting.clear()
-
     # With many blocks, each core has its own.
-    model, ways = optima.nominal.model, -(-workers() // max(len(missing) // 4, 1))
+    model, ways = optima.nominal.model, math.ceil(workers() / max(len(missing) // 4, 1))
     pieces = [
         piece
         for start in missing
         for piece in _pieces(model, start, min(start + store.block, count), store.block, ways)
     ]
-    _solve_pieces(optima, table, pieces, keep)
+    with contextlib.closing(_solved(optima, table, pieces, lambda *piece: piece)) as solved:
+        for rows, values in solved:
+            waiting.append(values)
+            if rows.stop % store.block == 0 or rows.stop == count:
+                whole = {name: np.concatenate([part[name] for part in waiting]) for name in values}
+                store.write(rows.start - rows.start % store.block, whole)
+                waiting.clear()
 
 
 def _pieces(model: Model, start: int, stop: int, block: int, ways: int = 0) -> list[slice]:
@@ -175,25 +172,22 @@ def _pieces(model: Model, start: int, stop: int, block: int, ways: int = 0) -> l
     return [slice(first, min(first + size, stop)) for first in range(start, stop, size)]
 
 
-def _solve_pieces(
+def _solved(
     optima: Optima,
     table: np.ndarray,
     pieces: Sequence[slice],
-    keep: Callable[[slice, Values], None],
-    at_once: bool = False,
-) -> None:
-    """Solve these rows, a piece on each core, and `keep` their columns: in order, or `at_once`."""
+    then: Callable[[slice, Values], Result],
+) -> Generator[Result, None, None]:
+    """Yield `then(rows, columns)` for each piece in order. Both run on the piece's own core."""
     if not pieces:
         return
     nominal, count = optima.nominal, len(table)
 
-    def work(rows: slice) -> Values | None:
+    def work(rows: slice) -> Result:
         # Where the nominal batch ran out of time, the scenarios must not take for ever either.
         clock = Clock(optima.process.time_limit if nominal.timed_out else None)
-        values = _columns(nominal.model, solve_block(nominal, predictor, table[rows], clock))
-        if at_once:
-            keep(rows, values)
-        return None if at_once else values
+        found = solve_block(nominal, predictor, table[rows], clock)
+        return then(rows, _columns(nominal.model, found))
 
     left = sum(rows.stop - rows.start for rows in pieces)
     with (
@@ -201,9 +195,8 @@ def _solve_pieces(
         one_blas_thread(),
     ):
         predictor = _predictor(nominal, table)
-        for rows, values in zip(pieces, in_order(work, pieces), strict=True):
-            if values:
-                keep(rows, values)
+        for rows, result in zip(pieces, in_order(work, pieces), strict=True):
+            yield result
             advance(rows.stop - rows.start)
 
 
