@@ -9,6 +9,7 @@ from cases import linear_quadratic_optima, relative_error, solved, table, tank
 from scipy.optimize import minimize
 
 import gdsoc_jax as gd
+from gdsoc_jax.optimum import nominal_search
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.simulation.tableau import tableau_of
@@ -194,6 +195,7 @@ def test_a_new_size_seed_or_spread_compiles_nothing(monkeypatch):
         assert gd.evaluate(gd.design(optima), optima, repeats=count % 7 + 1, seed=seed).mean > 0
         return set(asked)
 
+    monkeypatch.setattr(nominal_search, "_known", type(nominal_search._known)())
     first = kernels_of_a_study(10, 0, 0.1)
     assert kernels_of_a_study(1300, 1, 0.4) - first == set()
     assert kernels_of_a_study(9000, 2, 0.2) - first == set()
