@@ -9,7 +9,7 @@ import numpy as np
 from gdsoc_jax.errors import GdsocWarning
 from gdsoc_jax.export.source_code import forms_of
 from gdsoc_jax.export.table import csv_text
-from gdsoc_jax.law.law import Law
+from gdsoc_jax.law.law import Law, used_by
 
 # For each batch: about what share of their range the readings move the inputs by, and whether some
 # are missing. So the first tries the gains, the second the limits, and the third the safe answer.
@@ -32,7 +32,7 @@ def check_table(law: Law, readings: Sequence[str], inputs: Sequence[str]) -> str
 
 def _rows(law: Law) -> Iterator[list[Any]]:
     signals, controller, random = law.signals, law.controller(), np.random.default_rng(0)
-    used, swing = np.isin(signals.measurements, law.measurements), _full_swing(law)
+    used, swing = used_by(law), _full_swing(law)
     for batch, (share, gaps) in enumerate(_BATCHES, 1):
         controller.reset()
         samples = law.nominal_measurements + share * swing * random.uniform(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from gdsoc_jax.law.controller import trusted_range
-from gdsoc_jax.law.law import Law
+from gdsoc_jax.law.law import Law, due_for, used_by
 from gdsoc_jax.runtime.templating import render
 from gdsoc_jax.version import __version__
 
@@ -37,15 +37,18 @@ def _tables(law: Law) -> dict[str, Any]:
     forms = forms.reshape(-1, forms.shape[-1])
     # Keeping every constant means no array is empty, which C forbids.
     rows, columns = np.nonzero((forms != 0) | (np.arange(forms.shape[1]) == 0))
+    # A change cannot exceed the range, so twice that stands for no limit.
+    unlimited = 2 * np.subtract(signals.upper, signals.lower)
     return {
         "first": np.searchsorted(rows, np.arange(len(forms) + 1)),
         "columns": columns,
         "gains": forms[rows, columns],
         "outer": weights[:, :, 1:],
-        "used": np.isin(law.signals.measurements, law.measurements).astype(int),
+        "used": used_by(law).astype(int),
         "trusted": trusted_range(law),
-        # A change cannot exceed the range, so twice that stands for no limit.
-        "rates": np.minimum(signals.rate_limits, 2 * np.subtract(signals.upper, signals.lower)),
+        "due": due_for(law),
+        "rates": np.minimum(signals.rate_limits, unlimited),
+        "limited": signals.rate_limits <= unlimited,
     }
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gdsoc_jax.export.source_code import forms_of
-from gdsoc_jax.law.law import Law
+from gdsoc_jax.law.law import Law, used_by
 
 
 def files(law: Law, name: str) -> dict[str, str]:
@@ -31,7 +31,7 @@ def _steady_rows(law: Law) -> Iterable[list[Any]]:
 
 def _batch_rows(law: Law) -> Iterable[list[Any]]:
     signals, (forms, weights) = law.signals, forms_of(law)
-    count, used = signals.intervals, np.isin(signals.measurements, law.measurements)
+    count, used = signals.intervals, used_by(law)
     gains = forms[..., 1:].reshape(*forms.shape[:3], count, len(used))[..., used]
     now, then = np.nonzero(gains.any((1, 2, 4)))
     lags = range(int((now - then).max(initial=0)) + 1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gdsoc_jax.errors import GdsocError, unknown_name, warn
-from gdsoc_jax.law.law import Law, require_law
+from gdsoc_jax.law.law import Law, due_for, require_law
 from gdsoc_jax.law.policy import command
 
 
@@ -67,10 +67,8 @@ class Controller:
                 "of moves. Hold H·[1, y, u] at zero with a feedback loop, such as a PI controller."
             )
         self.law = law
-        signals, used = law.signals, np.isin(law.signals.measurements, law.measurements)
-        arrivals = ((signals.arrival == k).any(0) & used for k in range(signals.intervals))
-        self._due = np.array([*arrivals, np.zeros_like(used)])
-        self._trusted, self._rates = trusted_range(law), signals.rate_limits
+        self._due = due_for(law)
+        self._trusted, self._rates = trusted_range(law), law.signals.rate_limits
         self.reset()
 
     def reset(self) -> None:
@@ -88,6 +86,8 @@ class Controller:
     @property
     def due(self) -> tuple[str, ...]:
         """The measurements that the next call expects. Any others are ignored."""
+        if self.finished:
+            return ()
         return _named(self.law.signals.measurements, self._due[self.interval])
 
     def step(self, measurements: Mapping[str, Any]) -> dict[str, float]:
@@ -108,8 +108,8 @@ class Controller:
                 f"The batch is over: all {signals.intervals} intervals have had their inputs. "
                 "Call `reset()` to start the next batch."
             )
-        readings = self._readings(measurements)
         due = self._due[k]
+        readings = self._readings(measurements, due)
         good, sample = due & np.isfinite(readings), (signals.latest[k], np.arange(len(due)))
         safe = np.where(good, readings, law.nominal_measurements[sample])
         self._measured[sample] = np.where(due, safe, self._measured[sample])
@@ -147,7 +147,7 @@ class Controller:
             self.until = min(max(self.until, least), signals.duration)
         return dict(zip(signals.plant_inputs, self._sent.tolist(), strict=False))
 
-    def _readings(self, measurements: Mapping[str, Any]) -> np.ndarray:
+    def _readings(self, measurements: Mapping[str, Any], due: np.ndarray) -> np.ndarray:
         names = self.law.signals.measurements
         if not hasattr(measurements, "keys"):
             raise GdsocError(
@@ -158,8 +158,8 @@ class Controller:
         for name in given:
             if name not in names:
                 raise unknown_name("measurement", name, names)
-        due = self.due
-        return np.array([_number(n, given.get(n)) if n in due else 0.0 for n in names])
+        pairs = zip(names, due.tolist(), strict=True)
+        return np.array([_number(name, given.get(name)) if read else 0.0 for name, read in pairs])
 
 
 def trusted_range(law: Law) -> np.ndarray:

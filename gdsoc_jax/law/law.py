@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from gdsoc_jax import doors
@@ -157,8 +157,7 @@ class Law(Summarised):
             )
         if not isinstance(k, jax.Array) and whole_number("k", k, 0) >= intervals:
             raise GdsocError(f"Interval {k} is past the end: they run from 0 to {intervals - 1}.")
-        used = np.isin(self.signals.measurements, self.measurements)
-        seen = jnp.append(1.0, jnp.where((self.signals.arrival <= k) & used, y, 0))
+        seen = jnp.append(1.0, jnp.where((self.signals.arrival <= k) & used_by(self), y, 0))
         return jnp.where(
             (k >= 0) & (k < intervals), command(jnp, self.policy, k, seen[:, None])[:, 0], jnp.nan
         )
@@ -254,6 +253,17 @@ def law_for(process: Process, nominal: Nominal, **fields: Any) -> Law:
         process=process,
         **fields,
     )
+
+
+def used_by(law: Law) -> Bool[np.ndarray, " measurement"]:
+    """Which of the process's measurements the law may read."""
+    return np.isin(law.signals.measurements, law.measurements)
+
+
+def due_for(law: Law) -> Bool[np.ndarray, "interval measurement"]:
+    """Which of those arrive at the start of each interval."""
+    intervals = np.arange(law.signals.intervals)[:, None, None]
+    return (law.signals.arrival == intervals).any(1) & used_by(law)
 
 
 def as_recipe(law: Law, inputs: np.ndarray | None = None) -> Law:

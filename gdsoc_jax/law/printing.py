@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gdsoc_jax.law.law import Law
+from gdsoc_jax.law.law import Law, used_by
 from gdsoc_jax.methods import REFINED
 from gdsoc_jax.runtime.summary import Table
 
@@ -34,7 +34,7 @@ def describe(law: Law) -> Table:
         return Table("; ".join(title), (), rows, law.warnings)
 
     latest, others = law.latest_gains()
-    used, earlier = np.isin(signals.measurements, law.measurements), others.any()
+    used, earlier = used_by(law), others.any()
     now = np.concatenate([law.gains[:, :, :1], latest[:, :, used]], axis=2)
     effect = np.abs(now[:, :, 1:]) * np.abs(law.nominal_measurements[:, used]).max(0)
     rounding = (effect > 0) & (effect < 1e-13 * np.array(signals.scale)[:, None])
