@@ -23,17 +23,12 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.sharding import Mesh, PartitionSpec
 
+from gdsoc_jax.runtime.cpu_compiler import compile_for_cpu
 from gdsoc_jax.runtime.files import write_atomically
 
 AXIS = "scenario"
 _KEPT_IN_MEMORY = 192
 _KEPT_ON_DISK = 400
-_CPU_OPTIONS: dict[str, Any] = {
-    # Scenarios fill the vector lanes, so the widest registers pay; other CPUs ignore this.
-    "xla_cpu_prefer_vector_width": 512,
-    # The older back end runs many small operations as fast, and compiles them in half the time.
-    "xla_cpu_use_fusion_emitters": False,
-}
 
 _compiled: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _building: dict[Any, threading.Lock] = {}
@@ -131,24 +126,13 @@ class _OnTrial:
 
 
 def _build(function: Callable[..., Any], arguments: tuple[Any, ...], mesh: Mesh | None) -> Any:
-    options = _cpu_options() if jax.default_backend() == "cpu" else {}
     if mesh is not None:
         split = PartitionSpec(AXIS)
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
-    return jax.jit(function).lower(*arguments).compile(dict(options))
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those that this release of XLA has."""
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            known[name] = value
-    return known
+    lowered = jax.jit(function).lower(*arguments)
+    return compile_for_cpu(lowered) if jax.default_backend() == "cpu" else lowered.compile()
 
 
 def _file_of(key: Any) -> Path | None:
