@@ -15,12 +15,12 @@ from gdsoc_jax.law.policy import Policy, command
 from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
 from gdsoc_jax.model.noise import readings
 from gdsoc_jax.runtime.arrays import A, AnyArray, Rows
-from gdsoc_jax.runtime.chunks import map_rows
 from gdsoc_jax.runtime.linalg import inverse
+from gdsoc_jax.runtime.tiles import map_tiles
 from gdsoc_jax.simulation import stage
 from gdsoc_jax.simulation.rollout import (
     Rollout,
-    lane_width,
+    lane_widths,
     lanes_first,
     lanes_last,
     per_interval,
@@ -73,7 +73,7 @@ class Loop:
             (self.policy, self.actuators, self.model.mesh(steps, attempts)),
             (per_interval(self.model, batches.table), batches.noise),
         )
-        return map_rows(_run, self.model, shared, rows, lane_width(self.model, 0, many=True))
+        return map_tiles(_run, self.model, shared, rows, *lane_widths(self.model, 0))
 
     def run_accurately(
         self, batches: Batches, steps: int, floor: float
@@ -92,9 +92,7 @@ class Loop:
         """
         shared = (self.policy, self.actuators, self.model.mesh(steps))
         rows = (per_interval(self.model, batches.table), batches.noise, weights)
-        return map_rows(
-            _sensitivity, self.model, shared, rows, lane_width(self.model, 1, many=True)
-        )
+        return map_tiles(_sensitivity, self.model, shared, rows, *lane_widths(self.model, 1))
 
 
 def _run(model: Model, shared: _Shared, rows: tuple[Array, Array]) -> Rollout:

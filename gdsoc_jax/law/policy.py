@@ -37,7 +37,9 @@ def command(
     if policy.network is None:
         return inputs
     inner, outer = (xp.asarray(weights)[k] for weights in policy.network[:2])
-    return inputs + (outer[:, :, None] * xp.tanh(inner @ seen)).sum(1)
+    # As one flat product, which XLA hands to a library.
+    units = xp.tanh(inner.reshape(outer.size, -1) @ seen).reshape(*outer.shape, -1)
+    return inputs + (outer[:, :, None] * units).sum(1)
 
 
 def open_columns(signals: Signals) -> np.ndarray:

@@ -60,6 +60,11 @@ class Equations:
                 reached.update(id(variable) for variable in equation.outvars)
         return tuple(id(variable) in reached for variable in self.jaxpr.jaxpr.outvars)
 
+    @functools.cached_property
+    def contents(self) -> tuple[str, ...]:
+        """As text: the name of every operation, among its wires, settings and constants."""
+        return tuple(_contents(self.jaxpr))
+
     def __deepcopy__(self, memo: dict[int, Any]) -> "Equations":
         return self
 
@@ -98,7 +103,7 @@ def digest(functions: Sequence[Equations]) -> str:
     """
     hasher, serials = hashlib.sha256(), []
     for function in functions:
-        parts = list(_contents(function.jaxpr))
+        parts = list(function.contents)
         if any(part.startswith("custom_") for part in parts):
             # A hand-written derivative rule shows only in the derivative.
             def values(z: Any, function: Equations = function) -> Any:

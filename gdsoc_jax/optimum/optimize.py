@@ -27,7 +27,7 @@ from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.capacity import require_memory
 from gdsoc_jax.runtime.chunks import Result, in_order, one_blas_thread, workers
 from gdsoc_jax.runtime.progress import task
-from gdsoc_jax.simulation.rollout import lane_width
+from gdsoc_jax.simulation.rollout import lane_widths
 
 if TYPE_CHECKING:
     from gdsoc_jax.optimum.store import Store
@@ -165,7 +165,7 @@ def _pieces(model: Model, start: int, stop: int, block: int, ways: int = 0) -> l
     The scenarios of a piece take their Newton steps together, and each round ends on a chunk that
     is mostly padding. So pieces are large, but where a scenario is slow, progress must show.
     """
-    ways, width = ways or workers(), lane_width(model, 2)
+    ways, width = ways or workers(), lane_widths(model, 2)[1]
     most = max(block // 4 if model.adaptive else 2 * block, width)
     count = ways * math.ceil((stop - start) / (ways * most))
     size = width * math.ceil((stop - start) / (count * width))

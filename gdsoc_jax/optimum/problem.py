@@ -12,14 +12,14 @@ from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
 from gdsoc_jax.optimum.moves import evened, with_moves, with_rates
 from gdsoc_jax.optimum.packing import packing_of
 from gdsoc_jax.runtime.arrays import A, Rows
-from gdsoc_jax.runtime.chunks import map_rows
+from gdsoc_jax.runtime.tiles import map_tiles
 from gdsoc_jax.simulation import riccati
 from gdsoc_jax.simulation.condense import Derivatives, by_jets, by_sweeps
 from gdsoc_jax.simulation.lanes import Lanes
 from gdsoc_jax.simulation.rollout import (
     Rollout,
     broken_from_start,
-    lane_width,
+    lane_widths,
     lanes_first,
     lanes_last,
     per_interval,
@@ -126,19 +126,19 @@ class Problem:
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, course: Course | None = None
     ) -> Expansion:
         """The derivatives at `v`. An adaptive mesh uses the `course` there, if it is known."""
-        model, width = self.model, lane_width(self.model, 2)
+        model, widths = self.model, lane_widths(self.model, 2)
         rows = (v, multipliers, per_interval(model, self.table))
         if not model.adaptive:
-            return map_rows(_expand, model, model.mesh(steps), rows, width)
+            return map_tiles(_expand, model, model.mesh(steps), rows, *widths)
         states, attempts = course or Course.of(self.run(v, steps))
         taped = model.replace(tape=tape_capacity(attempts.max()))
-        found = map_rows(_expand_adaptive, taped, model.mesh(steps), (*rows, states), width)
+        found = map_tiles(_expand_adaptive, taped, model.mesh(steps), (*rows, states), *widths)
         return found._replace(attempts=attempts)
 
     def run(self, v: np.ndarray, steps: int, attempts: int = MOST_ATTEMPTS) -> Rollout:
         """Open-loop batches, scenario first."""
         rows, mesh = (v, per_interval(self.model, self.table)), self.model.mesh(steps, attempts)
-        return map_rows(_run, self.model, mesh, rows, lane_width(self.model, 0))
+        return map_tiles(_run, self.model, mesh, rows, *lane_widths(self.model, 0))
 
     def check(
         self, v: np.ndarray, multipliers: np.ndarray, steps: int, most: int | None = None

@@ -10,6 +10,7 @@ import collections
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -107,11 +108,7 @@ def in_order(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
 
     It is a plain loop inside such work, and with several devices, whose calls must keep one order.
     """
-    if (
-        len(items) < 2
-        or jax.device_count() > 1
-        or threading.current_thread().name.startswith(_WORKER)
-    ):
+    if len(items) < 2 or jax.device_count() > 1 or _in_worker():
         yield from map(work, items)
         return
     pending: collections.deque[Future[Result]] = collections.deque()
@@ -129,7 +126,7 @@ def in_order(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[
 
 def workers() -> int:
     """How many items `in_order` works on at once. An accelerator counts as one."""
-    return _cores() if jax.device_count() == 1 and on_cpu() else 1
+    return _cores() if jax.device_count() == 1 and on_cpu() and not _in_worker() else 1
 
 
 def compile_ahead(function: Kernel, static: Any, shared: Any, rows: Any, width: int) -> None:
@@ -149,13 +146,18 @@ def agreed(answer: bool) -> bool:
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """While chunks fill the cores, NumPy's own threads would only spin beside them."""
-    return _blas().limit(limits=1, user_api="blas")
+    """While chunks fill the cores, the threads of NumPy and SciPy would only spin beside them."""
+    return _blas("scipy.linalg" in sys.modules).limit(limits=1, user_api="blas")
 
 
 @functools.cache
-def _blas() -> ThreadpoolController:
+def _blas(with_scipy: bool) -> ThreadpoolController:
+    """It knows the libraries that are loaded now, and SciPy brings a BLAS of its own."""
     return ThreadpoolController()
+
+
+def _in_worker() -> bool:
+    return threading.current_thread().name.startswith(_WORKER)
 
 
 def _cores() -> int:

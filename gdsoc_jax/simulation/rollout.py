@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.runtime.arrays import A, Rows
-from gdsoc_jax.runtime.chunks import chunk_width
+from gdsoc_jax.runtime.chunks import chunk_width, on_cpu
 from gdsoc_jax.simulation import stage
 from gdsoc_jax.simulation.lanes import Lanes
 
@@ -19,6 +19,9 @@ from gdsoc_jax.simulation.lanes import Lanes
 # order, its error is a third of the difference, so costs are right to 1e-6.
 COST_TOLERANCE = 2.5e-6
 STATE_TOLERANCE = 1e-4
+_LIBRARY_CALLS = frozenset(
+    ["dot_general", "lu", "cholesky", "triangular_solve", "eigh", "qr", "svd", "sort"]
+)
 
 Parameters = Float[Array, "interval parameter scenario"]
 Memory = TypeVar("Memory")
@@ -182,19 +185,22 @@ def tape_capacity(attempts: float, least: int = 160) -> int:
     return capacity
 
 
-def lane_width(model: Model, order: int, many: bool = False) -> int:
-    """Scenarios in a chunk, for work with derivatives of this order.
-
-    On an adaptive mesh a chunk waits for its slowest scenario, so it is wide only for `many`.
-    """
+def lane_widths(model: Model, order: int) -> tuple[int, int]:
+    """Scenarios in a chunk and in one of its tiles, for work with derivatives of this order."""
     terms = stage.jets_of(model, min(order, 1) if model.adaptive else order).terms
     moves, columns = model.signals.shape
     dense = moves * (columns + model.constraint_rows) // 4 if order == 2 else columns
-    # With values alone, an operation on fewer would be mostly the cost of starting it.
-    most = 128 if order else 512
-    if model.adaptive:
-        most = 64 // (1 + order) if many else 16
-    return chunk_width(8 * terms * (len(model.states) + 1) + dense, most)
+    # A scenario with values alone takes so little that more of them must share a call.
+    most = 64 if model.adaptive else 256 if order else 512
+    width = chunk_width(8 * terms * (len(model.states) + 1) + dense, most)
+    return width, min(_tile(model), width) if on_cpu() else width
+
+
+def _tile(model: Model) -> int:
+    """Narrow where the integration compiles to one function; elsewhere each operation is a call."""
+    if model.kind == "continuous" and _LIBRARY_CALLS.isdisjoint(model.advance.contents):
+        return 8 if model.adaptive else 16
+    return 16 if model.adaptive else 128
 
 
 def per_interval(model: Model, table: np.ndarray) -> np.ndarray:

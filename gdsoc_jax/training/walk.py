@@ -22,7 +22,7 @@ from gdsoc_jax.quadratic.whitening import Basis
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.arrays import AnyArray
 from gdsoc_jax.runtime.chunks import map_rows
-from gdsoc_jax.simulation.rollout import lane_width, lanes_first, lanes_last
+from gdsoc_jax.simulation.rollout import lane_widths, lanes_first, lanes_last
 from gdsoc_jax.training.chance import Penalty
 from gdsoc_jax.training.neural import Neural
 
@@ -210,7 +210,7 @@ def _gradient(
         slopes, run = sensitivity(*plant, *rows)
         return slopes, *lanes_first((run.cost, run.measurements, run.sides))
 
-    width = lane_width(model, 1, many=True)
+    width = lane_widths(model, 1)[1]
     slopes, cost, measured, sides = _by_chunks(of_chunk, (table, noise, weights), width)
     good = jnp.isfinite(cost) & jnp.isfinite(slopes).all((1, 2))
     measured = readings(measured, noise, len(model.signals.inputs))
@@ -258,7 +258,7 @@ def _limits(
         run = closed_loop(*plant, *rows)
         return lanes_first((run.limits, jnp.isfinite(run.cost)))
 
-    return _by_chunks(chunk, (table, noise), lane_width(plant[0], 0, many=True))
+    return _by_chunks(chunk, (table, noise), lane_widths(plant[0], 0)[1])
 
 
 def _by_chunks(function: Callable[[Any], Any], arrays: tuple[Array, ...], width: int) -> Any:

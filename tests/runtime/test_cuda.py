@@ -9,6 +9,7 @@ from cases import tank
 import gdsoc_jax as gd
 from gdsoc_jax.optimum import problem
 from gdsoc_jax.runtime import kernels
+from gdsoc_jax.simulation import rollout
 
 
 def kernels_of_a_study(monkeypatch):
@@ -25,6 +26,7 @@ def kernels_of_a_study(monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(kernels, "compiled", recorded)
+        patch.setattr(rollout, "on_cpu", lambda: False)
         optima = gd.optimize(tank(), {"start": np.linspace(0.1, 6, 8)})
         gd.evaluate(gd.design(optima, method="shortcut"), optima, 1)
         gd.quadratic_loss(gd.design(optima), optima)
