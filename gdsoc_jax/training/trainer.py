@@ -17,6 +17,7 @@ from gdsoc_jax.model.noise import Noise
 from gdsoc_jax.optimum.nominal import Nominal
 from gdsoc_jax.quadratic.space import Space
 from gdsoc_jax.quadratic.whitening import Basis, whiten
+from gdsoc_jax.runtime.chunks import one_blas_thread
 from gdsoc_jax.runtime.progress import task
 from gdsoc_jax.simulation.rollout import Rollout
 from gdsoc_jax.training.budget import Budget
@@ -94,7 +95,7 @@ class Trainer:
         """
         rounds, spare = self.budget.rounds(bool(self.chance))
         caution, reach, learnt, done = 1.0, _FIRST_REACH, False, 0
-        with task("Training", rounds, "rounds", unasked=True) as advance:
+        with task("Training", rounds, "rounds", unasked=True) as advance, one_blas_thread():
             sample = self.pool.draw(self.budget.batch(_COMPARED), self.random)
             starts = Starts.of(self.law, self.draft, self.space, sample)
             if (start := self._best_start(starts, sample)) is not self.law:
