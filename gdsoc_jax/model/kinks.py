@@ -52,10 +52,18 @@ def _kinked_inside(equation: JaxprEqn, touched: Sequence[bool]) -> bool:
     if equation.primitive.name.startswith("custom_"):
         # Smooth functions such as `softplus` guard their rounding with `max`, under a smooth rule.
         return "relu" in str(equation.params.get("call_jaxpr"))[:80]
-    for inner in core.jaxprs_in_params(equation.params):
+    for inner in _held_by(equation):
         varying = inner.invars
         if len(varying) == len(touched):
             varying = [variable for variable, hit in zip(varying, touched, strict=True) if hit]
         if any(_kinked(inner, varying)):
             return True
     return False
+
+
+def _held_by(equation: core.JaxprEqn) -> Iterator[core.Jaxpr]:
+    """The functions inside a call, a loop or a branch. JAX 0.8 exports nothing that finds them."""
+    for setting in equation.params.values():
+        for each in setting if isinstance(setting, tuple) else (setting,):
+            if isinstance(each, core.ClosedJaxpr | core.Jaxpr):
+                yield each if isinstance(each, core.Jaxpr) else each.jaxpr
