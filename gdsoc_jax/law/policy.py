@@ -33,7 +33,8 @@ def command(
     xp: ModuleType, policy: Policy, k: int | Array, seen: Float[A, "seen scenario"]
 ) -> Float[A, "input scenario"]:
     """Inputs from columns [1, y(0), …], which are zero after interval k."""
-    inputs = xp.asarray(policy.gains)[k] @ seen
+    # Row by row: XLA would hand a matrix product to a library, and call that in every interval.
+    inputs = xp.stack([row @ seen for row in xp.asarray(policy.gains)[k]])
     if policy.network is None:
         return inputs
     inner, outer = (xp.asarray(weights)[k] for weights in policy.network[:2])
