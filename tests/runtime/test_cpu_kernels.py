@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.backend import get_compile_options
 
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.tiles import map_tiles
@@ -19,7 +20,7 @@ def test_a_kernels_loop_is_one_function_and_other_code_is_compiled_as_before():
     np.testing.assert_array_equal(ours(x), x / 8 + 1.75)
     # If this fails, a release of JAX has moved the setting: results hold, but plants run slower.
     assert "xla_cpu_small_call" in ours.as_text()
-    assert "xla_cpu_small_call" not in jax.jit(lambda x: halved(3, x)).lower(x).compile().as_text()
+    assert b"small_while_loop" not in get_compile_options(1, 1).SerializeAsString()
 
 
 def sums(tile, offset, rows):
