@@ -12,11 +12,13 @@ from .gallery import NAMES, Plant
 from .measuring import Section, digits, timed
 
 DESIGN, TEST, REPEATS, HIDDEN = 128, 256, 8, 8
+# No law can meet the risk over the whole of this plant's range: see the gallery's page.
+PLANTS = [name for name in NAMES if name != "polymerisation"]
 
 
 def run(rounds: int, small: bool) -> Section:
     """Each law is designed once, since the dearest take minutes."""
-    data = {name: _laws(Plant(name)) for name in (["catalyst_mixing"] if small else NAMES)}
+    data = {name: _laws(Plant(name)) for name in (["catalyst_mixing"] if small else PLANTS)}
     rows = [[f"`{name}`", *map(_cell, laws.values())] for name, laws in data.items()]
     title = (
         "Laws on the published plants: loss ± its standard error; the share of batches that broke "
