@@ -1,13 +1,16 @@
 """The arrays of a set of optima, in memory or in a store, read a block of scenarios at a time."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from gdsoc_jax.runtime.capacity import require_memory
 from gdsoc_jax.runtime.chunks import in_order
+
+# Rows of a column in memory that are unpacked at a time, so that the cores share them evenly.
+_UNPACKED_TOGETHER = 512
 
 
 class Column(Protocol):
@@ -29,6 +32,10 @@ class Columns:
     def count(self) -> int:
         return self.by_name["cost"].shape[0]
 
+    @property
+    def _in_memory(self) -> bool:
+        return isinstance(self.by_name["cost"], np.ndarray)
+
     def blocks(self, *names: str) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """These columns, a block at a time."""
 
@@ -37,8 +44,7 @@ class Columns:
             return rows, [self.by_name[name][rows] for name in names]
 
         # A store is read ahead, while the cores would wait for it.
-        in_memory = isinstance(self.by_name["cost"], np.ndarray)
-        return (map if in_memory else in_order)(read, range(0, self.count, self.block))
+        return (map if self._in_memory else in_order)(read, range(0, self.count, self.block))
 
     def read(self, name: str, unpack: np.ndarray | None = None) -> np.ndarray:
         """One column, whole. `unpack` gives each entry's place in a packed row."""
@@ -50,18 +56,39 @@ class Columns:
             whole = column[:]
         else:
             whole = np.empty(shape)
+            size = min(self.block, _UNPACKED_TOGETHER) if self._in_memory else self.block
 
             def fill(start: int) -> None:
-                rows = slice(start, start + self.block)
+                rows = slice(start, start + size)
                 np.take(column[rows], unpack, axis=1, out=whole[rows], mode="clip")
 
-            list(in_order(fill, range(0, self.count, self.block)))
+            list(in_order(fill, range(0, self.count, size)))
         whole.flags.writeable = False
         return whole
 
     def take(self, rows: np.ndarray) -> "Columns":
         """These rows, which rise, without reading anything yet."""
         return Columns({name: _Rows(each, rows) for name, each in self.by_name.items()}, self.block)
+
+
+class Joined:
+    """Arrays that are read as one. Only rows that span two of them are copied."""
+
+    def __init__(self, parts: Sequence[np.ndarray]) -> None:
+        self._parts = parts
+        self._starts = np.cumsum([0, *map(len, parts)])
+        self.shape = (int(self._starts[-1]), *parts[0].shape[1:])
+
+    def __getitem__(self, index: int | slice) -> np.ndarray:
+        rows = range(self.shape[0])[index]
+        if isinstance(rows, int):
+            return self[rows : rows + 1][0]
+        first, last = np.searchsorted(self._starts[1:-1], [rows[0], rows[-1]], side="right")
+        cut = [
+            self._parts[i][max(rows.start - self._starts[i], 0) : rows.stop - self._starts[i]]
+            for i in range(first, last + 1)
+        ]
+        return np.concatenate(cut) if cut[1:] else cut[0]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.process import Process, require_process
 from gdsoc_jax.model.scenarios import as_scenarios
 from gdsoc_jax.optimum.clock import Clock
-from gdsoc_jax.optimum.columns import Columns
+from gdsoc_jax.optimum.columns import Column, Columns, Joined
 from gdsoc_jax.optimum.doubts import doubts_about
 from gdsoc_jax.optimum.newton import Effort
 from gdsoc_jax.optimum.nominal import Nominal
@@ -25,7 +25,7 @@ from gdsoc_jax.optimum.predictor import Predictor, from_nominal, piloted
 from gdsoc_jax.optimum.solve import Found, keep_better, retry, solve
 from gdsoc_jax.optimum.status import Outcome
 from gdsoc_jax.runtime.capacity import require_memory
-from gdsoc_jax.runtime.chunks import Result, in_order, one_blas_thread, workers
+from gdsoc_jax.runtime.chunks import in_order, one_blas_thread, workers
 from gdsoc_jax.runtime.progress import task
 from gdsoc_jax.simulation.rollout import lane_widths
 
@@ -77,25 +77,16 @@ def optimize(
         # Its multipliers are for its own check points, which another release may have chosen.
         if (checks := stored_checks(store)) not in (None, nominal.model.checks):
             nominal = nominal_of(process, table, checks)
-    layout = _layout(nominal.model)
     block = _block_for(nominal.model, each + moves * nominal.model.constraint_rows)
     if store is None:
-        arrays: dict[str, np.ndarray] = {
-            name: np.empty((given.count, *shape), kind) for name, (shape, kind) in layout.items()
-        }
-        optima = Optima(process, given, (), nominal, Columns(arrays, block))
-
-        def keep(rows: slice, values: Values) -> None:
-            for name, part in values.items():
-                arrays[name][rows] = part
-
-        list(_solved(optima, table, _pieces(nominal.model, 0, given.count, block), keep))
+        columns = _in_memory(process, nominal, table, block)
     else:
         from gdsoc_jax.optimum.store import open_store
 
-        with open_store(store, process, nominal, table, layout, block) as opened:
-            optima = Optima(process, given, (), nominal, Columns(opened.columns, opened.block))
-            _fill(opened, optima, table)
+        with open_store(store, process, nominal, table, _layout(nominal.model), block) as opened:
+            columns = Columns(opened.columns, opened.block)
+            _fill(opened, process, nominal, table)
+    optima = Optima(process, given, (), nominal, columns)
     optima = dataclasses.replace(optima, warnings=doubts_about(optima))
     warn(optima.warnings)
     return optima
@@ -140,17 +131,36 @@ def _predictor(nominal: Nominal, table: np.ndarray) -> Predictor:
     return piloted(nominal.problem, first, known)
 
 
-def _fill(store: "Store", optima: Optima, table: np.ndarray) -> None:
+def _in_memory(process: Process, nominal: Nominal, table: np.ndarray, block: int) -> Columns:
+    """Solve every scenario. The two large columns stay where they were found, uncopied."""
+    large: dict[str, list[np.ndarray]] = {"hessian": [], "gain": []}
+    small: Values = {
+        name: np.empty((len(table), *shape), kind)
+        for name, (shape, kind) in _layout(nominal.model).items()
+        if name not in large
+    }
+    pieces = _pieces(nominal.model, 0, len(table), block)
+    with contextlib.closing(_solved(process, nominal, table, pieces)) as solved:
+        for rows, values in solved:
+            for name, whole in small.items():
+                whole[rows] = values[name]
+            for name, parts in large.items():
+                parts.append(values[name])
+    joined: dict[str, Column] = {name: Joined(parts) for name, parts in large.items()}
+    return Columns({**small, **joined}, block)
+
+
+def _fill(store: "Store", process: Process, nominal: Nominal, table: np.ndarray) -> None:
     """Solve the blocks that the store lacks, and write each one as soon as it is whole."""
     missing, count, waiting = store.missing(), len(table), list[Values]()
     # With many blocks, each core has its own.
-    model, ways = optima.nominal.model, math.ceil(workers() / max(len(missing) // 4, 1))
+    model, ways = nominal.model, math.ceil(workers() / max(len(missing) // 4, 1))
     pieces = [
         piece
         for start in missing
         for piece in _pieces(model, start, min(start + store.block, count), store.block, ways)
     ]
-    with contextlib.closing(_solved(optima, table, pieces, lambda *piece: piece)) as solved:
+    with contextlib.closing(_solved(process, nominal, table, pieces)) as solved:
         for rows, values in solved:
             waiting.append(values)
             if rows.stop % store.block == 0 or rows.stop == count:
@@ -173,21 +183,17 @@ def _pieces(model: Model, start: int, stop: int, block: int, ways: int = 0) -> l
 
 
 def _solved(
-    optima: Optima,
-    table: np.ndarray,
-    pieces: Sequence[slice],
-    then: Callable[[slice, Values], Result],
-) -> Generator[Result, None, None]:
-    """Yield `then(rows, columns)` for each piece in order. Both run on the piece's own core."""
+    process: Process, nominal: Nominal, table: np.ndarray, pieces: Sequence[slice]
+) -> Generator[tuple[slice, Values], None, None]:
+    """Yield each piece's rows and columns, in order. A piece is solved on one core."""
     if not pieces:
         return
-    nominal, count = optima.nominal, len(table)
+    count = len(table)
 
-    def work(rows: slice) -> Result:
+    def work(rows: slice) -> Values:
         # Where the nominal batch ran out of time, the scenarios must not take for ever either.
-        clock = Clock(optima.process.time_limit if nominal.timed_out else None)
-        found = solve_block(nominal, predictor, table[rows], clock)
-        return then(rows, _columns(nominal.model, found))
+        clock = Clock(process.time_limit if nominal.timed_out else None)
+        return _columns(nominal.model, solve_block(nominal, predictor, table[rows], clock))
 
     left = sum(rows.stop - rows.start for rows in pieces)
     with (
@@ -195,8 +201,8 @@ def _solved(
         one_blas_thread(),
     ):
         predictor = _predictor(nominal, table)
-        for rows, result in zip(pieces, in_order(work, pieces), strict=True):
-            yield result
+        for rows, values in zip(pieces, in_order(work, pieces), strict=True):
+            yield rows, values
             advance(rows.stop - rows.start)
 
 
