@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +42,17 @@ class Status:
         return "; ".join(said) or "ok"
 
 
+class _Sample(NamedTuple):
+    """A reading that a call expects."""
+
+    name: str
+    place: int
+    """In [1, y(0), …, y(L−1)]."""
+    nominal: float
+    low: float
+    high: float
+
+
 class Controller:
     """One batch under a law. Call it at the start of each interval; `reset` starts the next batch.
 
@@ -67,15 +78,15 @@ class Controller:
                 "of moves. Hold H·[1, y, u] at zero with a feedback loop, such as a PI controller."
             )
         self.law = law
-        self._due = due_for(law)
-        self._trusted, self._rates = trusted_range(law), law.signals.rate_limits
+        self._expected, self._rates = _expected(law), law.signals.rate_limits
+        self._bounds = np.array(law.signals.lower), np.array(law.signals.upper)
         self.reset()
 
     def reset(self) -> None:
         """Forget the measurements so far, and go back to interval 0."""
         self.interval, self.status, self.warnings = 0, Status(), ()
         self.hold = self.until = 0.0
-        self._measured = np.zeros(self.law.nominal_measurements.shape)
+        self._seen = np.eye(1 + self.law.nominal_measurements.size, 1)
         self._sent = np.zeros(len(self.law.signals.inputs))
 
     @property
@@ -88,7 +99,7 @@ class Controller:
         """The measurements that the next call expects. Any others are ignored."""
         if self.finished:
             return ()
-        return _named(self.law.signals.measurements, self._due[self.interval])
+        return tuple(sample.name for sample in self._expected[self.interval])
 
     def step(self, measurements: Mapping[str, Any]) -> dict[str, float]:
         """Take one interval's measurements, and give its inputs. A plain call does the same.
@@ -108,23 +119,23 @@ class Controller:
                 f"The batch is over: all {signals.intervals} intervals have had their inputs. "
                 "Call `reset()` to start the next batch."
             )
-        due = self._due[k]
-        readings = self._readings(measurements, due)
-        good, sample = due & np.isfinite(readings), (signals.latest[k], np.arange(len(due)))
-        safe = np.where(good, readings, law.nominal_measurements[sample])
-        self._measured[sample] = np.where(due, safe, self._measured[sample])
+        missing, outside = [], []
+        for sample, value in self._readings(measurements):
+            good = math.isfinite(value)
+            self._seen[sample.place] = value if good else sample.nominal
+            if not good:
+                missing.append(sample.name)
+            elif value < sample.low or value > sample.high:
+                outside.append(sample.name)
         with np.errstate(over="ignore", invalid="ignore"):
-            wanted = command(np, law.policy, k, np.append(1.0, self._measured)[:, None])[:, 0]
-        low, high = (edge[sample] for edge in self._trusted)
-        self.status = Status(
-            missing=_named(signals.measurements, due & ~good),
-            outside=_named(signals.measurements, good & ((readings < low) | (readings > high))),
-            overflow=_named(signals.inputs, ~np.isfinite(wanted)),
-        )
+            wanted = command(np, law.policy, k, self._seen)[:, 0]
+        sound = np.isfinite(wanted)
+        overflow = (name for name, fine in zip(signals.inputs, sound, strict=True) if not fine)
+        self.status = Status(tuple(missing), tuple(outside), tuple(overflow))
         if not self.status.ok:
             self.warnings += (f"Interval {k}: {self.status}. Check the sensors.",)
             warn(self.warnings[-1:])
-        return self._send(np.where(np.isfinite(wanted), wanted, law.nominal_inputs[k]))
+        return self._send(np.where(sound, wanted, law.nominal_inputs[k]))
 
     __call__ = step
 
@@ -135,8 +146,8 @@ class Controller:
     def _send(self, wanted: np.ndarray) -> dict[str, float]:
         signals = self.law.signals
         if signals.rates and self.interval:
-            wanted = np.clip(wanted, self._sent - self._rates, self._sent + self._rates)
-        self._sent = np.clip(wanted, signals.lower, signals.upper)
+            wanted = wanted.clip(self._sent - self._rates, self._sent + self._rates)
+        self._sent = wanted.clip(*self._bounds)
         self.interval += 1
         even = signals.duration / signals.intervals
         self.hold = float(self._sent[-1]) if signals.free_time else even
@@ -147,7 +158,7 @@ class Controller:
             self.until = min(max(self.until, least), signals.duration)
         return dict(zip(signals.plant_inputs, self._sent.tolist(), strict=False))
 
-    def _readings(self, measurements: Mapping[str, Any], due: np.ndarray) -> np.ndarray:
+    def _readings(self, measurements: Mapping[str, Any]) -> list[tuple[_Sample, float]]:
         names = self.law.signals.measurements
         if not hasattr(measurements, "keys"):
             raise GdsocError(
@@ -158,8 +169,8 @@ class Controller:
         for name in given:
             if name not in names:
                 raise unknown_name("measurement", name, names)
-        pairs = zip(names, due.tolist(), strict=True)
-        return np.array([_number(name, given.get(name)) if read else 0.0 for name, read in pairs])
+        due = self._expected[self.interval]
+        return [(sample, _number(sample.name, given.get(sample.name))) for sample in due]
 
 
 def trusted_range(law: Law) -> np.ndarray:
@@ -170,8 +181,16 @@ def trusted_range(law: Law) -> np.ndarray:
     return np.array([low - (high - low) / 2, high + (high - low) / 2])
 
 
-def _named(names: tuple[str, ...], chosen: np.ndarray) -> tuple[str, ...]:
-    return tuple(names[index] for index in np.flatnonzero(chosen))
+def _expected(law: Law) -> list[list[_Sample]]:
+    """The readings that arrive at the start of each interval."""
+    signals, tables = law.signals, (law.nominal_measurements, *trusted_range(law))
+    expected: list[list[_Sample]] = [[] for _ in range(signals.intervals)]
+    for k, j in np.argwhere(due_for(law)).tolist():
+        taken = int(signals.latest[k, j])
+        place = 1 + taken * len(signals.measurements) + j
+        values = (float(table[taken, j]) for table in tables)
+        expected[k].append(_Sample(signals.measurements[j], place, *values))
+    return expected
 
 
 def _number(name: str, value: Any) -> float:
