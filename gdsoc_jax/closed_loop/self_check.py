@@ -36,7 +36,7 @@ class SelfCheck:
     worse: bool
     """Whether the law clearly lost more than the recipe."""
     foreseen: bool
-    """Whether the quadratic model says so too."""
+    """Whether it did, and the quadratic model says so too."""
     cause: str
 
     @property
@@ -74,7 +74,7 @@ def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
         Loop.of(nominal.model, each).run(batches, 2 * nominal.steps) for each in (law, recipe)
     )
     loss, baseline = (run.cost.reshape(len(few), -1) - few.cost[:, None] for run in (ours, theirs))
-    predicted, for_recipe = (mean_loss(each.H, samples).total for each in (law, recipe))
+    predicted = mean_loss(law.H, samples).total
     rounding = COST_TOLERANCE * np.nanmax(np.append(theirs.magnitude, 0))
     rounding += 1e6 * nominal.problem.cost_floor
 
@@ -82,6 +82,7 @@ def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
         mean, stderr = mean_and_stderr(values.reshape(-1, 1) if len(few) < _FEW else values)
         return bool(mean - _ERRORS * stderr > rounding)
 
+    worse = above(loss - baseline)
     failing = np.isnan(loss).mean() - np.isnan(baseline).mean() > _FAILING
     if failing:
         cause = f"{100 * np.isnan(loss).mean():.0f} % of batches go NaN under the law"
@@ -92,8 +93,8 @@ def self_check(law: Law, optima: Optima, seed: int) -> SelfCheck:
         simulated=mean_and_stderr(loss)[0],
         recipe=mean_and_stderr(baseline)[0],
         contradicted=bool(failing) or above(loss - _FACTOR * predicted),
-        worse=above(loss - baseline),
-        foreseen=predicted > for_recipe,
+        worse=worse,
+        foreseen=worse and predicted > mean_loss(recipe.H, samples).total,
         cause=cause,
     )
 
