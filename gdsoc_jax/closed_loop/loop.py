@@ -1,12 +1,14 @@
 """Closed-loop batches, with noise and clipping."""
 
 import dataclasses
-from typing import Generic, NamedTuple
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Generic, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from gdsoc_jax.closed_loop.actuators import Actuators, Before
 from gdsoc_jax.law.law import Law
@@ -30,16 +32,10 @@ class _Held(NamedTuple, Generic[A]):
     start: Float[A, " input"]
 
 
-class Sensitivity(NamedTuple, Generic[A]):
-    """The gradient of weights · (cost, limits) in a batch's inputs, with feedback acting.
+class OnLimits(Protocol):
+    """A tree of arrays that puts a cost on a batch's limits."""
 
-    For a move that is not clipped, that is also the gradient in its command.
-    """
-
-    gradient: Float[A, "*batch interval input"]
-    cost: Float[A, "*batch"]
-    measurements: Float[A, "*batch interval measurement"]
-    sides: Int[A, "*batch interval input"]
+    def of_batches(self, xp: ModuleType, model: Model, limits: AnyArray) -> AnyArray: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +44,11 @@ class Batches:
 
     table: np.ndarray
     noise: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Batches"]) -> "Batches":
+        tables, noises = zip(*((part.table, part.noise) for part in parts), strict=True)
+        return cls(np.concatenate(tables), np.concatenate(noises))
 
     def __len__(self) -> int:
         return len(self.table)
@@ -80,10 +81,17 @@ class Loop:
         fine.cost[needed == 0] = np.nan
         return needed, fine
 
-    def sensitivity(self, batches: Batches, weights: np.ndarray, mesh: Mesh) -> Sensitivity:
-        """A continuous model needs a `tape`."""
+    def sensitivity(
+        self, batches: Batches, weights: np.ndarray, mesh: Mesh, penalty: OnLimits
+    ) -> tuple[Float[np.ndarray, "batch interval input"], Rollout]:
+        """The gradient of weights · (cost, limits) + penalty in the inputs, with feedback acting.
+
+        For a move that is not clipped, that is also the gradient in its command. A continuous model
+        needs a `tape`.
+        """
         rows = (per_interval(self.model, batches.table), batches.noise, weights)
-        return map_scenarios(_sensitivity, self.model, (self.policy, self.actuators, mesh), rows)
+        shared = (self.policy, self.actuators, mesh, penalty)
+        return map_scenarios(_sensitivity, self.model, shared, rows)
 
     def _settled(self, batches: Batches, plan: Refinement) -> tuple[np.ndarray, Rollout]:
         rows = (per_interval(self.model, batches.table), batches.noise)
@@ -100,16 +108,18 @@ def _run(
 
 
 def _sensitivity(
-    model: Model, shared: tuple[Policy, Actuators, Mesh], row: tuple[Matrix, Matrix, Vector]
-) -> Sensitivity:
-    p, noise, weights = row
+    model: Model,
+    shared: tuple[Policy, Actuators, Mesh, OnLimits],
+    row: tuple[Matrix, Matrix, Vector],
+) -> tuple[Matrix, Rollout]:
+    (policy, actuators, mesh, penalty), (p, noise, weights) = shared, row
 
     def total(nudge: Matrix) -> tuple[Array, Rollout]:
-        run = _closed_loop(model, *shared, p, noise, nudge)
-        return weights @ jnp.append(run.cost, run.limits), run
+        run = _closed_loop(model, policy, actuators, mesh, p, noise, nudge)
+        linear = weights @ jnp.append(run.cost, run.limits)
+        return linear + penalty.of_batches(jnp, model, run.limits), run
 
-    gradient, run = jax.grad(total, has_aux=True)(jnp.zeros((len(p), len(model.signals.inputs))))
-    return Sensitivity(gradient, run.cost, run.measurements, run.sides)
+    return jax.grad(total, has_aux=True)(jnp.zeros((len(p), len(model.signals.inputs))))
 
 
 def _closed_loop(

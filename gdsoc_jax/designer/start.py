@@ -16,11 +16,11 @@ from gdsoc_jax.quadratic.design import quadratic_design
 from gdsoc_jax.quadratic.samples import Samples, samples_of
 from gdsoc_jax.quadratic.space import Space, space_of
 from gdsoc_jax.quadratic.task import Settings
+from gdsoc_jax.runtime.records import take
 from gdsoc_jax.simulation.rollout import broken_from_start
 from gdsoc_jax.training.budget import Budget
 from gdsoc_jax.training.chance import Chance
 from gdsoc_jax.training.coarse import CoarseModel
-from gdsoc_jax.training.metric import Survey
 
 # A quadratic design that only starts the training gains nothing from more steps than these.
 _STEPS_TO_START = 60
@@ -44,21 +44,15 @@ class Request(NamedTuple):
 class Start:
     law: Law
     samples: Samples
-    first: Structure
-    """The structure that it was designed in, which the law's own contains."""
     infeasible: np.ndarray
     """For each limit, the fraction of scenarios in which no inputs can keep it."""
 
-    def spaces(self) -> list[Space]:
-        """The sets of H to train in, one after the other. Only gdSOC may change its gains."""
+    def space(self) -> Space:
+        """The set of H to train in. Only gdSOC may change its gains."""
         law = self.law
         assert law.structure is not None
-        last = space_of(law.signals, law.structure, law.measurements)
-        if not METHODS[law.method].trains_gains:
-            return [last.setpoints_about(law.H)]
-        if self.first is law.structure:
-            return [last]
-        return [space_of(law.signals, self.first, law.measurements), last]
+        space = space_of(law.signals, law.structure, law.measurements)
+        return space if METHODS[law.method].trains_gains else space.setpoints_about(law.H)
 
 
 def quadratic_start(optima: Optima, request: Request, pool: Pool) -> Start:
@@ -83,7 +77,7 @@ def quadratic_start(optima: Optima, request: Request, pool: Pool) -> Start:
     )
     if only_a_start:
         law = dataclasses.replace(law, structure=structure)
-    return Start(law, samples, first, infeasible)
+    return Start(law, samples, infeasible)
 
 
 def _penalty(optima: Optima, request: Request, pool: Pool) -> tuple[np.ndarray, np.ndarray]:
@@ -93,11 +87,12 @@ def _penalty(optima: Optima, request: Request, pool: Pool) -> tuple[np.ndarray, 
         optima, samples_of(optima), request.structure, "open_loop", (), settings
     )
     batches = pool.draw(Budget.of(nominal).batch(_SURVEYED), stream(settings.seed, "start"))
-    coarse = CoarseModel.coarsest(nominal).confirmed(recipe, batches)
+    coarse = CoarseModel.coarsest(nominal)
+    coarse, run = coarse.confirmed(recipe, batches, coarse.run(recipe, batches))
     chance = Chance.of(nominal, np.full(len(nominal.model.limits), request.risk))
-    survey = Survey.of(recipe, batches, coarse.run(recipe, batches))
-    chance.follow(coarse, survey.run, update=0.0)
-    return chance.recipe_curvature(coarse, survey), _infeasible(optima, coarse, recipe)
+    run = take(run, np.isfinite(run.cost))
+    chance.follow(coarse, run)
+    return chance.recipe_curvature(coarse, run), _infeasible(optima, coarse, recipe)
 
 
 def _infeasible(optima: Optima, coarse: CoarseModel, recipe: Law) -> np.ndarray:

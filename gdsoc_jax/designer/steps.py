@@ -52,14 +52,10 @@ def _trained(
     start: Start, nominal: Nominal, training: Pool, unseen: Pool, risk: float | None, seed: int
 ) -> Law | None:
     """None if the start was not beaten. Training needs no optima but the nominal one."""
-    law, spaces = start.law, start.spaces()
+    law, space = start.law, start.space()
     if risk:
-        return train_at_risk(
-            law, nominal, spaces, training, unseen, risk, 0, seed, start.infeasible
-        )
-    if not spaces[-1].size:
-        return None
-    return train_without_limits(law, nominal, spaces[-1], training, 0, seed)
+        return train_at_risk(law, nominal, space, training, unseen, risk, 0, seed, start.infeasible)
+    return train_without_limits(law, nominal, space, training, 0, seed) if space.size else None
 
 
 def _with_second_check(law: Law, start: Start, first: SelfCheck, optima: Optima, seed: int) -> Law:

@@ -22,8 +22,8 @@ _UNKNOWN = 2
 _CHEAP = 1200
 # With less of the budget, training would achieve little, so costlier plants take longer instead.
 _LEAST_FRACTION = 0.025
-# Broken limits that a check expects to see, at the full budget and at the least.
-_EVENTS, _FEWEST_EVENTS = 1000, 60
+# Broken limits that a check expects to see. Below this fraction of the budget, it gets fewer.
+_EVENTS, _FULL_CHECK = 1000, 0.25
 _MOST_BATCHES = 400_000
 
 
@@ -46,23 +46,20 @@ class Budget:
         work = each * np.median(run.attempts.sum(1)) * model.integrated
         return cls(float(np.clip(_CHEAP / max(work, 1), _LEAST_FRACTION, 1)))
 
-    def rounds(self, limits: bool) -> tuple[int, int]:
-        """Rounds in a cycle, and how many more the first may take to get near the limits."""
-        if limits:
-            return 7, 8 if self.fraction > 0.1 else 12
-        return 8 if self.fraction > 0.25 else 5, 0
+    def rounds(self, limits: bool) -> int:
+        """In the first cycle, which without limits is the only one."""
+        return 20 if limits else 8 if self.fraction > 0.25 else 5
 
     @property
-    def cycles(self) -> int:
-        """The most, with limits."""
-        return 6 if self.fraction > 0.5 else 4
+    def most_rounds(self) -> int:
+        """In all cycles, with limits."""
+        return self.rounds(limits=True) * (8 if self.fraction > 0.07 else 4)
 
     def steps(self, limits: bool, neural: bool) -> int:
         """In one round. Multipliers move only between rounds, so with limits those are short."""
         if limits:
-            linear = 30 if self.fraction > 0.1 else 20 if self.fraction > 0.04 else 10
-        else:
-            linear = 2 * round(240 * np.sqrt(self.fraction) / self.rounds(limits)[0])
+            return 20 if self.fraction > 0.04 else 14
+        linear = 2 * round(240 * np.sqrt(self.fraction) / self.rounds(limits))
         return linear * (1 if not neural else 3 if self.fraction > 0.1 else 2)
 
     @property
@@ -76,4 +73,4 @@ class Budget:
 
     def for_risk(self, risk: float) -> int:
         """The batches on which a risk is set, and those on which it is checked."""
-        return int(min(max(self.fraction * _EVENTS, _FEWEST_EVENTS) / risk, _MOST_BATCHES))
+        return int(min(_EVENTS * min(self.fraction / _FULL_CHECK, 1) / risk, _MOST_BATCHES))

@@ -15,10 +15,11 @@ from gdsoc_jax.simulation.rollout import Rollout, tape_capacity
 # At the coarsest: check points in an interval, and how much looser than usual an adaptive mesh's
 # tolerance is. It is then tightened by the last factor at a time. That takes half the steps on
 # `penicillin` that halving every step does.
-_CHECKS, _SLACK, _TIGHTER = 2, 40.0, 8
-# The error allowed, as a fraction of how much batches differ. An error ε in the cost moves the best
-# law by about ε, which loses ε². A limit needs less, since its back-off is set accurately.
-_COST_ERROR, _LIMIT_ERROR = 0.01, 0.15
+_CHECKS, _SLACK, _TIGHTER = 4, 40.0, 8
+# The error allowed in the cost, as a fraction of how much batches differ: an error ε moves the best
+# law by about ε, which loses ε². A limit's is a fraction of the width between two quantiles of its
+# tail. It may be larger, since the back-off is set accurately.
+_COST_ERROR, _LIMIT_ERROR, _TAIL = 0.01, 0.4, (0.85, 0.99)
 # This fraction of batches may go NaN on the coarse model alone, and says nothing against a law.
 FEW_FAILURES = 0.02
 # The batches on which the coarse model is compared with the accurate one.
@@ -37,9 +38,8 @@ class CoarseModel:
     """Steps in an interval that nearly all batches stay within."""
 
     @classmethod
-    def coarsest(cls, nominal: Nominal, checks: int = 0) -> "CoarseModel":
-        """With at least these check points in an interval, if the accurate model has as many."""
-        checks = min(nominal.model.checks, max(checks, _CHECKS))
+    def coarsest(cls, nominal: Nominal) -> "CoarseModel":
+        checks = min(nominal.model.checks, _CHECKS)
         return cls(nominal, nominal.model.replace(checks=checks, slack=_SLACK), 1)
 
     @property
@@ -77,24 +77,22 @@ class CoarseModel:
         lengths = ((self.limit_jacobian * self.model.signals.move_scale) ** 2).sum(1)
         return largest_by_limit(self.model, lengths)
 
-    def confirmed_run(self, law: Law, batches: Batches) -> tuple["CoarseModel", Rollout]:
-        """A confirmed model, and its run of all the batches.
+    def confirmed(self, law: Law, batches: Batches, run: Rollout) -> tuple["CoarseModel", Rollout]:
+        """This model and its `run`, or the first finer one that agrees with an accurate run.
 
-        The worst batch for each limit is among those compared. A mesh can be unstable in too few
-        batches for a sample to show, and on `haldane_bioreactor` those widened a margin 400 times.
+        Half of the batches compared are the worst for some limit. A mesh can be unstable, or hide a
+        peak, in too few batches for a sample to show, and those are the ones that set a risk.
         """
-        run = self.run(law, batches)
-        worst = np.unique(np.where(np.isfinite(run.worst), run.worst, -np.inf).argmax(0))
-        order = np.append(worst, np.setdiff1d(np.arange(len(batches)), worst))
-        coarse = self.confirmed(law, batches.take(order[:_CONFIRMED]))
+        worst = np.where(np.isfinite(run.worst), run.worst, -np.inf)
+        ranked = np.argsort(-worst, axis=0)[: _CONFIRMED // (2 * max(worst.shape[1], 1))]
+        tail = np.unique(ranked)
+        order = np.append(tail, np.setdiff1d(np.arange(len(batches)), tail))[:_CONFIRMED]
+        coarse = self._refined(law, batches.take(order), _room(run))
         return coarse, run if coarse is self else coarse.run(law, batches)
 
-    def confirmed(self, law: Law, batches: Batches) -> "CoarseModel":
-        """This model, or the first finer one that agrees with an accurate run under `law`.
-
-        It gets no finer than the accurate mesh of three quarters of the batches.
-        """
-        nominal, few = self.nominal, batches.take(slice(_CONFIRMED))
+    def _refined(self, law: Law, few: Batches, room: np.ndarray) -> "CoarseModel":
+        """It gets no finer than the accurate mesh of three quarters of the batches."""
+        nominal = self.nominal
         needed, accurate = Loop.of(nominal.model, law).run_accurately(
             few, nominal.steps, nominal.problem.cost_floor
         )
@@ -105,7 +103,7 @@ class CoarseModel:
             )
         coarse, enough = self, np.quantile(needed[good], 0.75)
         while True:
-            cost, limits = coarse.agrees(coarse.run(law, few), accurate)
+            cost, limits = coarse._agrees(coarse.run(law, few), accurate, room)
             if cost and limits:
                 return coarse
             model, steps = coarse.model.replace(tape=0), coarse.steps
@@ -120,7 +118,7 @@ class CoarseModel:
             else:
                 return coarse
 
-    def agrees(self, run: Rollout, accurate: Rollout) -> tuple[bool, bool]:
+    def _agrees(self, run: Rollout, accurate: Rollout, room: np.ndarray) -> tuple[bool, bool]:
         """In the cost, and in the limits."""
         good = np.isfinite(run.cost + accurate.cost)
         if good.sum() < (1 - FEW_FAILURES) * np.isfinite(accurate.cost).sum():
@@ -129,9 +127,18 @@ class CoarseModel:
         seen = largest_by_limit(self.model, run.limits)
         ours = np.column_stack([run.cost, *seen])[good]
         theirs = np.column_stack([accurate.cost, accurate.worst])[good]
-        allowed = np.array([_COST_ERROR] + [_LIMIT_ERROR] * len(seen)) * theirs.std(0)
+        allowed = np.append(_COST_ERROR * theirs[:, 0].std(), _LIMIT_ERROR * room)
         close = (ours - theirs).std(0) <= allowed + 1e-12 * np.abs(theirs).max(0)
         return bool(close[0]), bool(close[1:].all())
+
+
+def _room(run: Rollout) -> np.ndarray:
+    """For each limit, the width of its tail, or its distance from zero if that is more."""
+    worst = run.worst[np.isfinite(run.cost)]
+    if not len(worst):
+        return np.zeros(worst.shape[1])
+    near, far = np.quantile(worst, _TAIL, axis=0)
+    return np.maximum(far - near, np.abs(far))
 
 
 def largest_by_limit(model: Model, rows: AnyArray) -> np.ndarray:

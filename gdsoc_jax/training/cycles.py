@@ -1,32 +1,23 @@
-"""Train at a risk in cycles, until one more no longer lowers the loss.
+"""Train at a risk in cycles, until twice the effort no longer lowers the loss.
 
-In each cycle the rate falls along a cosine, as in the warm restarts of Loshchilov and Hutter
-(2017). The back-off is then set, so that the laws of all cycles are compared at one risk, on the
-same batches.
+Each cycle after the first is as long as all before it, as in the warm restarts of Loshchilov and
+Hutter (2017). If the excess loss falls as 1 / effort, what is left is as small as the last gain.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gdsoc_jax.closed_loop.statistics import mean_and_stderr
 from gdsoc_jax.law.law import Law
-from gdsoc_jax.optimum.search.nominal import Nominal
-from gdsoc_jax.optimum.search.solve import solve
-from gdsoc_jax.optimum.sqp.driver import Effort
-from gdsoc_jax.optimum.sqp.status import Outcome
-from gdsoc_jax.quadratic.space import Space
-from gdsoc_jax.training.calibration import Calibrated, calibrate
+from gdsoc_jax.training.calibration import calibrate
+from gdsoc_jax.training.coarse import FEW_FAILURES
 from gdsoc_jax.training.trainer import Trainer
 
 # A cycle that lowers the loss by less than this fraction of it is the last.
 _ENOUGH = 0.03
-# Each later cycle starts at this fraction of the rate of the one before.
-_COOLING = 0.6
-# Batches on which the cycles are compared, and those of them whose optima give the loss its size.
-_COMPARED, _SOLVED = 1024, 48
-_ROUGHLY = Effort(iterations=20, slack=1e3)
+# The batches on which two cycles are compared.
+_COMPARED = 4096
 
 
 class Trained(NamedTuple):
@@ -41,61 +32,29 @@ class Trained(NamedTuple):
         return not self.last_gain > _ENOUGH
 
 
-class _Cycle(NamedTuple):
-    law: Law
-    found: Calibrated
-    costs: np.ndarray
+def train_in_cycles(trainer: Trainer, count: int, seed: int) -> Trained:
+    """The best law of any cycle, with its back-offs set on `count` batches."""
+    trainer.start()
+    *_, best = trainer.cycle(done := trainer.budget.rounds(limits=True))
+    gain = np.inf
+    while gain > _ENOUGH and done < trainer.budget.most_rounds:
+        *_, new = trainer.cycle(done)
+        gain, done = _gain(trainer, best, new), 2 * done
+        best = new if gain > 0 else best
+    trainer.law = best
+    return Trained(*calibrate(trainer, count, seed), gain)
 
 
-def train_in_cycles(
-    trainer: Trainer, spaces: Sequence[Space], count: int, seed: int, allowed: np.ndarray
-) -> Trained:
-    """The best law of any cycle. Each of `spaces` contains the one before, and gets a cycle.
-
-    Back-offs are set on `count` batches. A law that breaks a limit in more than the `allowed`
-    fraction of them loses to any other.
-    """
-    sample = trainer.pool.draw(_COMPARED, trainer.random)
-    few = sample.take(slice(_SOLVED))
-    optimal = _optimal_costs(trainer.nominal, few.table)
-
-    def cycle(number: int) -> _Cycle:
-        trainer.space = spaces[min(number, len(spaces) - 1)]
-        for _ in trainer.rounds(_COOLING ** max(number + 1 - len(spaces), 0), first=not number):
-            pass
-        found = calibrate(trainer, count, seed)
-        if (found.fractions > allowed).any():
-            # On `polymerisation`, a recipe broke a limit in 0.4 % of batches at 4 check points,
-            # and in 2.4 % between them.
-            trainer.least_checks = 2 * trainer.coarse.model.checks
-        return _Cycle(trainer.law, found, trainer.coarse.run(trainer.law, sample).cost)
-
-    best, gain = cycle(0), np.inf
-    for number in range(1, trainer.budget.cycles):
-        new = cycle(number)
-        gain = _gain(trainer, best, new, optimal)
-        excess = [np.maximum(each.found.fractions - allowed, 0).sum() for each in (best, new)]
-        if all(excess):
-            gain = np.inf if excess[1] < excess[0] / 2 else 0.0
-        if excess[1] < excess[0] or (gain > 0 and not excess[1]):
-            best = new
-        if gain <= _ENOUGH:
-            break
-    return Trained(best.law, best.found.fractions, gain)
-
-
-def _optimal_costs(nominal: Nominal, table: np.ndarray) -> np.ndarray:
-    """Roughly, from the nominal optimum; NaN where none is found."""
-    v, multipliers = (np.repeat(each[:1], len(table), 0) for each in nominal.optima[:2])
-    found = solve(nominal.on(table), v, multipliers, nominal.steps, _ROUGHLY, rough=True)
-    return np.where(found.outcome == Outcome.CONVERGED, found.cost, np.nan)
-
-
-def _gain(trainer: Trainer, old: _Cycle, new: _Cycle, optimal: np.ndarray) -> float:
-    """As a fraction of the loss. The multipliers correct for limits that are not quite binding."""
-    assert trainer.chance is not None
-    margin = trainer.chance.penalty.margin
-    before, after = (np.maximum(each.found.quantiles, -margin) for each in (old, new))
-    saving = mean_and_stderr((old.costs - new.costs)[:, None])[0]
-    loss = mean_and_stderr((old.costs[: len(optimal)] - optimal)[:, None])[0]
-    return float((saving + trainer.chance.multipliers @ (before - after)) / (abs(loss) + 1e-300))
+def _gain(trainer: Trainer, old: Law, new: Law) -> float:
+    """The fall of the penalised cost on the same batches, as a fraction of the loss."""
+    chance, coarse = trainer.chance, trainer.coarse
+    assert chance is not None
+    batches = trainer.pool.draw(_COMPARED, trainer.random)
+    before, after = (
+        run.cost + chance.penalty.of_batches(np, coarse.model, run.limits)
+        for run in (coarse.run(law, batches) for law in (old, new))
+    )
+    if np.isnan(after).mean() > np.isnan(before).mean() + FEW_FAILURES:
+        return -np.inf
+    loss = trainer.gauge.loss(new) + chance.multipliers @ np.maximum(chance.quantiles, 0)
+    return float(mean_and_stderr((before - after)[:, None])[0] / loss)

@@ -1,6 +1,7 @@
 """`refine`: train a designed law on the closed loop, and keep it only if it is better."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,9 +26,9 @@ from gdsoc_jax.training.risk import HELD_OUT, checked_risk, train_at_risk
 from gdsoc_jax.training.risk_check import with_risk_check
 from gdsoc_jax.training.trainer import Trainer
 
-# Early stopping, without limits: the fraction of scenarios that is held out, the batches that are
-# simulated on those after each round, and the rounds with no gain after which training ends.
-_VALIDATION, _CHECKS, _PATIENCE = 0.15, 4096, 4
+# Without limits: the fraction of scenarios that is held out, and the batches that are simulated on
+# those after each round.
+_VALIDATION, _CHECKS = 0.15, 4096
 _UNBEATEN = (
     "Training did not beat the starting law on held-out scenarios, so it is returned unchanged."
 )
@@ -104,7 +105,7 @@ def refine(
         )
         # The starting law's back-off may come from a sweep with any seed.
         unseen = dataclasses.replace(unseen, purpose="check after refining")
-        trained = train_at_risk(start, nominal, [space], training, unseen, risk, hidden, seed)
+        trained = train_at_risk(start, nominal, space, training, unseen, risk, hidden, seed)
         (result, costs), (before, costs_before) = (
             with_risk_check(each, nominal, unseen, risk, seed, candidates=2)
             for each in (trained, dataclasses.replace(law, warnings=()))
@@ -131,15 +132,13 @@ def train_without_limits(
         Trainer(start, nominal, space, training, random, hidden=hidden),
         costs_of(start),
     )
-    history, best, lowest, since = [mean_and_stderr(before)[0]], None, before, 0
-    for law in trainer.rounds():
+    history, best, lowest = [mean_and_stderr(before)[0]], None, before
+    first = [] if trainer.start() is start else [trainer.law]
+    for law in itertools.chain(first, trainer.cycle(trainer.budget.rounds(limits=False))):
         costs = costs_of(law)
         history.append(mean_and_stderr(costs)[0])
-        since += 1
         if _gain(before, costs) > 0 and mean_and_stderr(lowest - costs)[0] > 0:
-            best, lowest, since = law, costs, 0
-        if since >= _PATIENCE and history[-1] >= history[-2]:
-            break
+            best, lowest = law, costs
     if best is None:
         return None
     messages = []

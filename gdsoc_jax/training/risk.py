@@ -2,7 +2,6 @@
 
 import dataclasses
 import numbers
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -42,7 +41,7 @@ def checked_risk(nominal: Nominal, risk: float | None) -> float:
 def train_at_risk(
     law: Law,
     nominal: Nominal,
-    spaces: Sequence[Space],
+    space: Space,
     training: Pool,
     unseen: Pool,
     risk: float,
@@ -51,8 +50,6 @@ def train_at_risk(
     infeasible: np.ndarray | float = 0.0,
 ) -> Law:
     """Train, and set the back-off on a large sample. Of `unseen`, only the size is used.
-
-    The law ends in the last of `spaces`, and is first trained in any before it.
 
     A limit that misses its aim is given wider ones until it meets one. `infeasible` is the
     fraction of scenarios known to be infeasible for each.
@@ -66,12 +63,10 @@ def train_at_risk(
     aims, attempts = np.minimum(aim + infeasible * (infeasible > risk), 0.5), []
     while True:
         chance, allowed = Chance.of(nominal, aims), np.maximum(1.3 * aims, risk)
-        trainer = Trainer(
-            law, nominal, spaces[0], training, stream(seed, "training"), chance, hidden
-        )
+        trainer = Trainer(law, nominal, space, training, stream(seed, "training"), chance, hidden)
         found = Trained(law, aims, 0.0)
-        if spaces[-1].size:
-            found = train_in_cycles(trainer, spaces, count, seed + 1, allowed)
+        if space.size:
+            found = train_in_cycles(trainer, count, seed + 1)
         attempts.append((found, tuple(trainer.costs)))
         missed = (found.fractions > allowed) & (aims < 0.5)
         if not missed.any() or len(attempts) >= budget.attempts:

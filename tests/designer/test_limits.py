@@ -130,8 +130,7 @@ def test_a_move_that_is_always_clipped_is_drawn_back_inside():
     space = space_of(process.signals, gd.Structure("scheduled"), ())
     pool, chance = Pool.widest(process, scenarios), Chance.of(nominal, np.array([0.05]))
     trainer = Trainer(stuck, nominal, space, pool, np.random.default_rng(0), chance)
-    trainer._best_start = lambda *_: stuck
-    *_, law = trainer.rounds()
+    *_, law = trainer.cycle(10)
     assert law.H[0, 0] == pytest.approx(1 - stats.norm(0, 0.1).isf(0.05), abs=0.01)
 
 
@@ -183,19 +182,6 @@ def test_training_that_ends_with_its_budget_says_so(monkeypatch):
     assert law.risk.met
 
 
-def test_a_cycle_that_misses_its_risk_is_followed_by_one_on_twice_the_check_points(monkeypatch):
-    checks = []
-
-    def missing_at_first(trainer, *arguments):
-        found = calibrate(trainer, *arguments)
-        checks.append(trainer.coarse.model.checks)
-        return found._replace(fractions=found.fractions + 0.2 * (len(checks) == 1))
-
-    monkeypatch.setattr(cycles, "calibrate", missing_at_first)
-    law = gd.design(limited("exothermic_fed_batch"), method="open_loop", risk=0.05)
-    assert checks[:2] == [2, 4] and law.risk.met
-
-
 def test_calibrating_counts_batches_that_its_step_takes_to_another_side_of_a_limit():
     process = dosing(terminal_constraints=lambda x, p: {"band": abs(x["x"] - 0.8) - 0.2})
     scenarios = gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100)
@@ -207,7 +193,8 @@ def test_calibrating_counts_batches_that_its_step_takes_to_another_side_of_a_lim
     chance, pool = Chance.of(optima.nominal, np.array([0.06])), Pool.widest(process, scenarios)
     law, random = dataclasses.replace(start, H=H), np.random.default_rng(0)
     trainer = Trainer(law, optima.nominal, space, pool, random, chance)
-    (found,), dose = calibrate(trainer, 100_000, 0).fractions, trainer.law.H[0, 0]
+    law, (found,) = calibrate(trainer, 100_000, 0)
+    dose = law.H[0, 0]
     assert found == pytest.approx(
         stats.norm.sf(1, dose, 0.1) + stats.norm.cdf(0.6, dose, 0.1), abs=0.003
     )

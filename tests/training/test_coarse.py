@@ -26,7 +26,7 @@ def test_a_mesh_too_coarse_for_the_cost_is_refined():
     exact, coarsest = 1 + 1e-4 * w, CoarseModel.coarsest(gd.optimize(process, {"w": w}).nominal)
     before, after = (
         np.std(coarse.run(law, batches).cost - exact) / exact.std()
-        for coarse in (coarsest, coarsest.confirmed(law, batches))
+        for coarse in (coarsest, coarsest.confirmed(law, batches, coarsest.run(law, batches))[0])
     )
     assert after <= 0.01 < before
 
@@ -47,9 +47,7 @@ def test_a_mesh_that_is_unstable_in_one_batch_of_many_is_refined():
     law = gd.Law.from_matrix(process, [[1.0, 0.0, -1.0]])
     batches = Batches(k[:, None, None], np.zeros((256, 1, 2)))
     coarsest = CoarseModel.coarsest(gd.optimize(process, {"k": k}).nominal)
-    runs = (
-        coarsest.confirmed(law, batches).run(law, batches),
-        coarsest.confirmed_run(law, batches)[1],
-    )
+    first = coarsest.run(law, batches)
+    runs = first, coarsest.confirmed(law, batches, first)[1]
     # x = exp(−k) never breaks the limit.
     assert [(run.worst > 0).sum() for run in runs] == [1, 0]
