@@ -22,6 +22,7 @@ from . import (
     algebraic,
     back_ends,
     constants,
+    control,
     design,
     executors,
     fitting,
@@ -33,6 +34,7 @@ from . import (
     plant_laws,
     plants,
     startup,
+    training,
 )
 from .gallery import NAMES
 from .measuring import Section
@@ -54,8 +56,14 @@ SECTIONS = {
     "executors": executors.run,
     "laws": laws.run,
     "fitting": fitting.run,
+    "seeds": training.seeds,
+    "heuristics": training.heuristics,
     "gallery": plant_laws.run,
+    "control": control.run,
 }
+BY_PLANT = ("cold", "plants", "accuracy", "seeds", "heuristics", "control")
+# Their tables stand on the gallery's page.
+ELSEWHERE = ("gallery", "control")
 
 
 def main() -> None:
@@ -71,7 +79,7 @@ def main() -> None:
         type=lambda text: text.split(","),
         default=(),
         metavar="NAME,...",
-        help="only these plants, in the sections cold, plants and accuracy",
+        help=f"only these plants, in the sections {', '.join(BY_PLANT)}",
     )
     parser.add_argument(
         "--barriers",
@@ -80,18 +88,26 @@ def main() -> None:
         help="an earlier results.json: the section plants takes the peers' starting barriers and "
         "the scenarios that they fail from it, and does not search again",
     )
+    parser.add_argument(
+        "--peers",
+        type=Path,
+        metavar="FILE",
+        help="an earlier results.json: the section control takes the peers' batches from it",
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
     if unknown := set(arguments.plants) - set(NAMES):
         parser.error(f"unknown plant {', '.join(unknown)}; choose from {', '.join(NAMES)}")
-    options = {name: {"names": arguments.plants} for name in ("cold", "plants", "accuracy")}
-    if arguments.barriers:
+    options = {name: {"names": arguments.plants} for name in BY_PLANT}
+    for name, file in (("plants", arguments.barriers), ("control", arguments.peers)):
         try:
-            saved = json.loads(arguments.barriers.read_text(encoding="utf-8"))
-            options["plants"]["earlier"] = saved["plants"]["data"]
+            if file:
+                options[name]["earlier"] = json.loads(file.read_text(encoding="utf-8"))[name][
+                    "data"
+                ]
         except (OSError, ValueError, KeyError):
-            parser.error(f"{arguments.barriers} is not a results.json with the section plants")
+            parser.error(f"{file} is not a results.json with the section {name}")
     # Active bounds are expected in these cases; each section checks for failures itself.
     warnings.simplefilter("ignore", gd.GdsocWarning)
     for name in arguments.sections or SECTIONS:
@@ -112,8 +128,7 @@ def _save(folder: Path, name: str, section: Section) -> None:
         "brackets.",
     ]
     machine = None
-    # The table of laws on the plants stands on the gallery's page.
-    for part in (dict(saved[key]) for key in SECTIONS if key in saved and key != "gallery"):
+    for part in (dict(saved[key]) for key in SECTIONS if key in saved and key not in ELSEWHERE):
         if machine != (machine := part.pop("machine")):
             parts.append(f"Machine: {machine}.")
         parts.append(Section(**part).markdown())

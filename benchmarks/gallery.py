@@ -13,6 +13,7 @@ from .measuring import ROOT
 
 FOLDER = ROOT / "examples" / "plants"
 NAMES = sorted(file.stem for file in (FOLDER / "reference").glob("*.json"))
+LIMITED = ["haldane_bioreactor", "penicillin", "phycocyanin", "polymerisation"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +28,12 @@ class Plant:
     def uncertainty(self) -> dict[str, Any]:
         study = (FOLDER / f"{self.name}.toml").read_text(encoding="utf-8")
         return tomllib.loads(study)["uncertainty"]
+
+    @property
+    def controllable(self) -> dict[str, Any]:
+        """The uncertainty, narrowed until no batch starts beyond a limit."""
+        narrowed = self.name == "polymerisation"
+        return dict.fromkeys(self.uncertainty, 0.275) if narrowed else self.uncertainty
 
     @property
     def reference(self) -> dict[str, Any]:

@@ -75,7 +75,7 @@ def _compare(case: str, small: bool) -> dict[str, Any]:
         name: {
             "loss": result.mean,
             "gap": list(stats.ttest_rel(result.loss.mean(1), theirs).confidence_interval()),
-            "move": _seconds_per_move(result.law, paths.measurements[:20, 0]),
+            "move": seconds_per_move(result.law, paths.measurements[:20, 0]),
         }
         for name, result in results.items()
     }
@@ -87,7 +87,7 @@ def _table(file: str, count: int | None) -> dict[str, np.ndarray]:
     return {name: rows[name] for name in rows.dtype.names[:-1]}
 
 
-def _seconds_per_move(law: gd.Law, batches: np.ndarray) -> float:
+def seconds_per_move(law: gd.Law, batches: np.ndarray) -> float:
     seconds = []
     for batch in batches:
         readings = [dict(zip(law.signals.measurements, y, strict=True)) for y in batch]

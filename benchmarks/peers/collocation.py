@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
+from .equations import Equations
+
 _DEGREE = 3
 # The barrier to start from. Which is fastest depends on the plant, so the benchmark tries each.
 BARRIERS = (1e-3, 1e-4, 1e-6)
@@ -46,9 +48,8 @@ class Collocation:
     ) -> None:
         self._spec, self._elements = spec, elements
         self._free, self._duration = np.ndim(spec["duration"]), duration or spec["duration"]
-        self._lower, upper = np.array(list(spec["inputs"].values())).T
-        self._span = upper - self._lower
-        self._model(spec)
+        self._equations = equations = Equations(spec)
+        self._lower, self._span, self._nominal = equations.lower, equations.span, equations.nominal
         shares = (np.array(recipe) - self._lower) / self._span
         self._pose(shares, solver, barrier)
         nominal = self._solver(p=self._nominal, **self._given)
@@ -70,45 +71,14 @@ class Collocation:
         stretch = points[:, self._stretch_index] if self._free else np.ones(len(points))
         return Answers(inputs, self._duration * stretch, np.array(costs), np.array(success))
 
-    def _model(self, spec: dict[str, Any]) -> None:
-        self._nominal = list(spec["parameters"].values())
-        p = {name: ca.SX.sym(name) for name in spec["parameters"]}
-        first = spec["initial_state"](p)
-        x, v = {name: ca.SX.sym(name) for name in first}, ca.SX.sym("v", len(self._span))
-        u = dict(zip(spec["inputs"], ca.vertsplit(self._lower + self._span * v), strict=True))
-
-        def function(*outputs: Any) -> ca.Function:
-            arguments = [ca.vertcat(*x.values()), v, ca.vertcat(*p.values())]
-            return ca.Function("f", arguments, [ca.SX(ca.vertcat(*each)) for each in outputs])
-
-        def optional(name: str, default: Any, *arguments: Any) -> Any:
-            return spec[name](*arguments) if name in spec else default
-
-        rates = spec["dynamics"](0, x, u, p)
-        self._first = function(first.values())
-        self._rates = function(map(rates.get, x), [optional("running_cost", 0, 0, x, u, p)])
-        self._path = function(optional("path_constraints", {}, 0, x, u, p).values())
-        ends = optional("terminal_constraints", {}, x, p).values()
-        self._end = function([optional("terminal_cost", 0, x, p)], ends)
-
-    def _simulated(self, shares: np.ndarray, times: np.ndarray) -> np.ndarray:
-        """States (L, times, n) under the recipe."""
-        x, v, p = (ca.SX.sym("s", self._rates.size1_in(i)) for i in range(3))
-        problem = {"x": x, "p": ca.vertcat(v, p), "ode": self._rates(x, v, p)[0]}
-        run = ca.integrator("run", "cvodes", problem, 0, times, {"abstol": 1e-11, "reltol": 1e-9})
-        states = [self._first(0, 0, self._nominal).full().T]
-        for row in shares:
-            states.append(run(x0=states[-1][-1], p=[*row, *self._nominal])["xf"].full().T)
-        return np.array(states[1:])
-
     def _pose(self, shares: np.ndarray, solver: str, barrier: float) -> None:
         """Fatrop needs each element as a stage, with the state and the held input passed on."""
         staged, nodes = solver == "fatrop", ca.collocation_points(_DEGREE, "radau")
         slopes, _, weights = ca.collocation_coeff(nodes)
         h = self._duration / self._spec["intervals"] / self._elements
-        guess = self._simulated(shares, h * (np.arange(self._elements)[:, None] + nodes).ravel())
-        size = np.abs(guess).max((0, 1)) + 1e-9
-        floor = np.where(self._stays_positive(guess), 0, -np.inf)
+        equations, times = self._equations, (np.arange(self._elements)[:, None] + nodes).ravel()
+        guess = equations.simulated(shares, h * self._elements, times / self._elements)
+        size, floor = np.abs(guess).max((0, 1)) + 1e-9, equations.floor(guess)
         p = ca.SX.sym("p", len(self._nominal))
         variables, rows, inputs = [], [], []
 
@@ -123,14 +93,17 @@ class Collocation:
         def passed_on(value: Any, start: Any) -> Any:
             return (copy := variable(start)), copy - value
 
-        x, cost, own = self._first(0, 0, p) / size, 0, []
+        x, cost, own = equations.first(0, 0, p) / size, 0, []
         if staged:
-            x, gap = passed_on(x, self._first(0, 0, self._nominal).full().ravel() / size)
+            x, gap = passed_on(x, equations.first(0, 0, self._nominal).full().ravel() / size)
             own = [(gap, 0)]
         stretch, v, self._stretch_index = 1, None, taken()
         if self._free:
             stretch = variable([1.0], *np.divide(self._spec["duration"], self._duration))
-        costly, rated = (self._by_input(key) for key in ("move_cost", "input_rates"))
+        costly, rated = (
+            [(i, value) for i, value in enumerate(equations.by_input(key)) if value]
+            for key in ("move_cost", "input_rates")
+        )
         for k, element in np.ndindex(len(shares), self._elements):
             if element == 0:
                 inputs.append(taken() + np.arange(shares.shape[1]))
@@ -143,11 +116,11 @@ class Collocation:
             points = [variable(start, floor) for start in starts]
             polynomial = ca.horzcat(x, *points) @ slopes
             for j, point in enumerate(points):
-                rate, running = self._rates(point * size, v, p)
+                rate, running = equations.rates(point * size, v, p)
                 own.append((polynomial[:, j] - h * stretch * rate / size, 0))
                 cost += h * stretch * weights[j] * running
             x = points[-1]
-            own.append((self._path(x * size, v, p), -np.inf))
+            own.append((equations.path(x * size, v, p), -np.inf))
             if staged:
                 x, gap = passed_on(x, starts[-1])
                 rows.append((gap, 0))
@@ -158,7 +131,7 @@ class Collocation:
                     v, gap = passed_on(v, shares[k])
                     rows.append((gap, 0))
             rows, own = rows + own, []
-        last, ends = self._end(x * size, 0, p)
+        last, ends = equations.end(x * size, 0, p)
         rows.append((ends, -np.inf))
         w, *bounds = zip(*variables, strict=True)
         w, (start, lower, upper) = ca.vertcat(*w), map(np.concatenate, bounds)
@@ -170,17 +143,3 @@ class Collocation:
         self._solver = ca.nlpsol("nlp", solver, {"x": w, "p": p, "f": cost / unit, "g": g}, options)
         self._given = {"x0": start, "lbx": lower, "ubx": upper, "lbg": least, "ubg": 0}
         self._input_index = np.array(inputs)
-
-    def _by_input(self, key: str) -> list[tuple[int, float]]:
-        names = list(self._spec["inputs"])
-        return [(names.index(name), value) for name, value in self._spec.get(key, {}).items()]
-
-    def _stays_positive(self, states: np.ndarray) -> list[bool]:
-        """A state is kept above zero only if its rate there is not negative."""
-        seen = states.reshape(-1, states.shape[-1]).T
-
-        def rate_at_zero(i: int, v: float) -> float:
-            zeroed = seen * (np.arange(len(seen)) != i)[:, None]
-            return self._rates(zeroed, v, self._nominal)[0].full()[i].min()
-
-        return [all(rate_at_zero(i, v) >= 0 for v in (0, 1)) for i in range(len(seen))]

@@ -40,7 +40,12 @@ class Reoptimiser:
         model.require_no_limits()
         discrete = discretise(model, steps)
         self._n_x = len(model.states)
-        self._filter = KalmanFilter(discrete, mean, covariance)
+        on_sensors, self._input_noise = np.split(model.noise, [len(model.measured)])
+        among = np.eye(len(model.parameters))[[list(model.parameters).index(n) for n in mean]]
+        prior = model.table(mean)[0], among.T @ np.atleast_2d(covariance) @ among
+        self._filter = KalmanFilter(
+            discrete.start, discrete.stage, model.measured, on_sensors, *prior
+        )
         self._plant = Plant(model, _PLANT_REFINEMENT * model.steps)
         self._problems = [Shooting(discrete, n, tolerance) for n in range(model.intervals, 0, -1)]
         expected = np.split(self._filter.prior.mean[0], [self._n_x])
@@ -66,7 +71,7 @@ class Reoptimiser:
                 plan = found if success else plans[i]
                 commands.append(problem.inputs(plan)[0])
                 plans[i] = problem.tail(plan)
-            belief = self._filter.predict(belief, np.array(commands))
+            belief = self._filter.predict(belief, np.array(commands), self._input_noise)
             seconds += time.perf_counter() - began
             return np.array(commands)
 

@@ -1,0 +1,113 @@
+"""Whether training at a risk converges, and what each of its safeguards is worth."""
+
+import contextlib
+import functools
+import sys
+from collections.abc import Sequence
+from typing import Any
+from unittest import mock
+
+import numpy as np
+
+import gdsoc_jax as gd
+from gdsoc_jax.training import chance, cycles, metric, sgd, survey, trainer
+from gdsoc_jax.training.budget import Budget
+
+from .gallery import LIMITED, Plant
+from .measuring import Section, digits
+
+SEEDS, DESIGN, TEST, REPEATS = 4, 128, 256, 16
+OFF = 1e9
+
+Patch = tuple[Any, str, Any]
+
+
+def _rule(**changes: float) -> Patch:
+    return sgd, "_RULE", sgd._RULE._replace(**changes)
+
+
+WITHOUT: dict[str, Patch] = {
+    "the choice of start": (trainer, "best_start", lambda law, *_: law),
+    "renewing stale moments": (metric, "_STALE", OFF),
+    "damping": (metric, "_FAR", OFF),
+    "the least free fraction": (survey, "_LEAST_FREE", 1e-4),
+    "the trust radius": _rule(radius=OFF),
+    "Polyak's step": _rule(polyak=OFF),
+    "the cooldown": (trainer, "_COOLDOWN", 1 / OFF),
+    "clipping gradients": (sgd, "_CLIP_FACTOR", OFF),
+    "the leak": (sgd, "_LEAK", 0.0),
+    "the broad margin": (chance, "_TAIL", 0.04),
+    "half steps of multipliers": (chance, "_UPDATE", 1.0),
+    "the cap on a multiplier's step": (chance, "_MOST_UPDATE", 100.0),
+}
+
+
+def seeds(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
+    """Each seed has its own design scenarios. The longer run has no test of convergence."""
+    data, rows = {}, []
+    for name in names or (["phycocyanin"] if small else LIMITED):
+        runs = [_trained(name, seed) for seed in range(2 if small else SEEDS)]
+        more = 4 * runs[0]["rounds"]
+        patches = (cycles, "_ENOUGH", -np.inf), (Budget, "most_rounds", more)
+        data[name] = {"seeds": runs, "longer": (longer := _trained(name, 0, *patches))}
+        losses = [run["loss"] for run in runs]
+        rows.append(
+            [
+                f"`{name}`",
+                ", ".join(map(digits, losses)),
+                f"{100 * (max(losses) / min(losses) - 1):.1f}",
+                ", ".join(str(run["rounds"]) for run in runs),
+                *(
+                    f"{sum(run[key] for run in runs)} of {len(runs)}"
+                    for key in ("converged", "met")
+                ),
+                f"{100 * (1 - longer['loss'] / losses[0]):.1f}",
+            ]
+        )
+    header = ["plant", "loss by seed", "apart, %", "rounds", "converged", "risk shown"]
+    title = f"`history` at a risk of 1 %, on {TEST} common scenarios with {REPEATS} batches each"
+    return Section(title, [*header, "gain from 4 times the rounds, %"], rows, data)
+
+
+def heuristics(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
+    names = names or (["phycocyanin"] if small else ["lee_ramirez", *LIMITED[:3]])
+    variants = {"nothing": (), **{label: (patch,) for label, patch in WITHOUT.items()}}
+    data = {
+        label: {name: _trained(name, 0, *patches) for name in names}
+        for label, patches in list(variants.items())[: 2 if small else None]
+    }
+
+    def cell(run: dict[str, Any], usual: dict[str, Any]) -> str:
+        return f"{run['loss'] / usual['loss']:.2f}" + ", risk missed" * (not run["met"])
+
+    rows = [
+        [label, *map(cell, runs.values(), data["nothing"].values())]
+        for label, runs in list(data.items())[1:]
+    ]
+    title = "The loss of `history` without each safeguard of training, over the loss with all"
+    return Section(title, ["without", *(f"`{name}`" for name in names)], rows, data)
+
+
+@functools.cache
+def _optima(name: str, count: int, seed: int) -> gd.Optima:
+    plant = Plant(name)
+    process = plant.module.process()
+    return gd.optimize(process, gd.sample(process, plant.controllable, count, seed))
+
+
+def _trained(name: str, seed: int, *patches: Patch) -> dict[str, Any]:
+    with contextlib.ExitStack() as stack:
+        for patch in patches:
+            stack.enter_context(mock.patch.object(*patch))
+        try:
+            law = gd.design(_optima(name, DESIGN, seed), "history", seed=seed)
+        except gd.SolveError:
+            return {"loss": np.inf, "met": False, "converged": False, "rounds": 0}
+    figures = {
+        "loss": gd.evaluate(law, _optima(name, TEST, SEEDS), REPEATS).mean,
+        "met": law.risk is None or law.risk.met,
+        "converged": law.converged,
+        "rounds": len(law.history),
+    }
+    print(name, seed, [patch[1] for patch in patches], figures, file=sys.stderr, flush=True)
+    return figures
