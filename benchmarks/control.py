@@ -24,32 +24,37 @@ from .plant_laws import DESIGN, HIDDEN, REPEATS, TEST, designs_on, timed_apart_f
 
 RISK = 0.01
 SHRINKING, MULTI_STAGE = "EKF + IPOPT", "EKF + do-mpc"
+# The filter's process noise. Of 0, 0.03, 0.1 and 0.3, the last two did best, but on
+# `polymerisation` any noise upsets the mass balance that its terminal limit needs.
+DOUBT = dict.fromkeys(LIMITED, 0.2) | {"polymerisation": 0.0}
 
 
 class Peer(NamedTuple):
     planner: Callable[[Setting], Planner]
+    shaping: tuple[int, ...]
+    """The batches after each of which every interval's back-offs are corrected apart."""
     tuning: tuple[int, ...]
-    """The batches after each of which its back-offs are corrected."""
+    """And those after which all are corrected together, for the risk of the whole batch."""
     scenarios: int
     repeats: int
 
 
 def _shrinking(elements: int, repeats: int, last: int = 256) -> Peer:
     planner = functools.partial(ShrinkingHorizon, elements=elements)
-    return Peer(planner, (32, 32, 64, last), TEST, repeats)
+    return Peer(planner, (32, 64), (last,), TEST, repeats)
 
 
 # The slower a peer, the fewer batches it gets. These take about half an hour on two cores.
 PEERS = {
     "haldane_bioreactor": {
-        SHRINKING: _shrinking(2, 3, 512),
-        MULTI_STAGE: Peer(MultiStage, (8, 32), 80, 1),
+        SHRINKING: _shrinking(2, 3, 384),
+        MULTI_STAGE: Peer(MultiStage, (), (8, 24), 64, 1),
     },
-    "penicillin": {SHRINKING: _shrinking(3, 2)},
+    "penicillin": {SHRINKING: _shrinking(3, 1)},
     "phycocyanin": {SHRINKING: _shrinking(2, 4, 512)},
     "polymerisation": {
-        SHRINKING: _shrinking(2, 1, 160),
-        MULTI_STAGE: Peer(MultiStage, (8,), 24, 1),
+        SHRINKING: _shrinking(2, 1, 128),
+        MULTI_STAGE: Peer(MultiStage, (), (8,), 24, 1),
     },
 }
 
@@ -134,7 +139,7 @@ def _of_law(result: gd.Evaluation, test: gd.Optima) -> dict[str, Any]:
 
 def _of_peer(plant: Plant, peer: Peer, test: gd.Optima, noise: np.ndarray) -> dict[str, Any]:
     setting, random = setting_of(plant), np.random.default_rng(0)
-    back_offs = np.zeros(len(setting.equations.limits))
+    back_offs = np.zeros((len(setting.recipe), len(setting.equations.limits)))
     with Workers(functools.partial(_control, plant, peer.planner)) as workers:
 
         def results(table: Any, noises: Any) -> list[np.ndarray]:
@@ -142,11 +147,12 @@ def _of_peer(plant: Plant, peer: Peer, test: gd.Optima, noise: np.ndarray) -> di
             found = (answer.result for answer in workers.solve_each(tasks))
             return [np.array(each) for each in zip(*found, strict=True)]
 
-        for count in peer.tuning:
+        for stage, count in enumerate((*peer.shaping, *peer.tuning)):
             table = random.uniform(*setting.ranges, (count, setting.ranges.shape[1]))
             worst = results(table, random.standard_normal((count, *noise.shape[2:])))[1]
+            worst = worst if stage < len(peer.shaping) else worst.max(1, keepdims=True)
             back_offs = np.maximum(back_offs + tail_quantile(worst, RISK), 0)
-            print(plant.name, count, back_offs, file=sys.stderr, flush=True)
+            print(plant.name, count, back_offs.max(0), file=sys.stderr, flush=True)
         columns = (
             np.broadcast_to(dict(test.scenarios).get(name, value), TEST)
             for name, value in setting.equations.spec["parameters"].items()
@@ -154,27 +160,29 @@ def _of_peer(plant: Plant, peer: Peer, test: gd.Optima, noise: np.ndarray) -> di
         table = np.column_stack(list(columns))[: peer.scenarios].repeat(peer.repeats, 0)
         noises = np.concatenate(noise[: peer.scenarios, : peer.repeats])
         costs, worst, seconds, failures = results(table, noises)
-    events = ~(worst <= 0)[:, (~(worst <= 0)).sum(0).argmax()].reshape(-1, peer.repeats)
+    broken = ~(worst.max(1) <= 0)
+    events = broken[:, broken.sum(0).argmax()].reshape(-1, peer.repeats)
     return {
         "costs": " ".join(f"{cost:.7g}" for cost in costs),
         "broken": [float(events.mean()), *fraction_interval(events)],
-        "back_offs": dict(zip(setting.equations.limits, back_offs.tolist(), strict=True)),
+        "back_offs": dict(zip(setting.equations.limits, back_offs.max(0).tolist(), strict=True)),
+        "by_limit": broken.mean(0).tolist(),
         "unsolved": float(failures.mean() / noise.shape[2]),
         "move": float(seconds.mean()),
     }
 
 
 def tail_quantile(worst: np.ndarray, risk: float) -> np.ndarray:
-    """For each column, from a line through the top of its normal probability plot."""
+    """Along the first axis, from a line through the top of its normal probability plot."""
     count = len(worst)
     top = math.ceil(2 * math.sqrt(count)) - 2
     scores = stats.norm.ppf((np.arange(count) + 0.625) / (count + 0.25))
-    slope, intercept = np.polyfit(scores[-top:], np.sort(worst, axis=0)[-top:], 1)
-    return intercept + slope * stats.norm.isf(risk)
+    slope, intercept = np.polyfit(scores[-top:], np.sort(worst, 0)[-top:].reshape(top, -1), 1)
+    return (intercept + slope * stats.norm.isf(risk)).reshape(worst.shape[1:])
 
 
 def _control(plant: Plant, planner: Callable[[Setting], Planner]) -> PredictiveControl:
-    return PredictiveControl(setting_of(plant), planner)
+    return PredictiveControl(setting_of(plant), planner, DOUBT[plant.name])
 
 
 def _of_losses(losses: np.ndarray) -> dict[str, Any]:

@@ -70,7 +70,9 @@ def seeds(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
 
 
 def heuristics(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
-    names = names or (["phycocyanin"] if small else ["lee_ramirez", *LIMITED[:3]])
+    names = names or (
+        ["phycocyanin"] if small else ["haldane_bioreactor", "phycocyanin", "lee_ramirez"]
+    )
     variants = {"nothing": (), **{label: (patch,) for label, patch in WITHOUT.items()}}
     data = {
         label: {name: _trained(name, 0, *patches) for name in names}

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from .predictive import Estimate, Setting
-from .shrinking import HARSHNESS, IPOPT
+from .shrinking import COLD, HARSHNESS
 
 # The tree branches at the estimate and this many of its deviations to each side, within the prior.
 _REACH = 3.0
@@ -17,7 +17,7 @@ _DEGREE, _ELEMENTS = 2, 2
 # The weight on changes of an interval's length, without which the problem is nearly singular.
 _STEADY_LENGTH = 0.1
 # With IPOPT's default barrier, the first moves of `haldane_bioreactor` reach the iteration limit.
-_IPOPT = IPOPT | {"tol": 1e-5, "max_iter": 200, "mu_strategy": "adaptive", "mumps_pivot_order": 0}
+_IPOPT = COLD | {"tol": 1e-5, "mumps_pivot_order": 0}
 
 
 class MultiStage:
@@ -32,7 +32,7 @@ class MultiStage:
         uncertain = np.ptp(setting.ranges, axis=0) > 0
         self._tree = np.array([*itertools.product(*([0, -1, 1][: 1 + 2 * u] for u in uncertain))])
         self._parameters = setting.ranges.mean(0) + 0 * self._tree
-        self._back_offs = np.zeros(len(setting.equations.limits))
+        self._back_offs = np.zeros((len(recipe), len(setting.equations.limits)))
         # do-mpc warns of its optional parts, and CasADi of how do-mpc calls NumPy.
         with warnings.catch_warnings(action="ignore"):
             self._controllers = [self._controller(left) for left in range(len(recipe), 0, -1)]
@@ -121,7 +121,7 @@ class MultiStage:
             return branches
 
         def margins_now(_: float) -> Any:
-            margins.master = ca.DM(np.tile(self._back_offs, left + 1))
+            margins.master = ca.DM(np.append(self._back_offs[-left:], self._back_offs[-1]))
             return margins
 
         mpc.set_p_fun(branches_now)

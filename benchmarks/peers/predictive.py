@@ -89,13 +89,13 @@ class Batch(NamedTuple):
     noise: np.ndarray
     """Standard normal, (L, n_y + n_u), measurements first."""
     back_offs: np.ndarray
-    """By limit, terminal ones first."""
+    """(L, limit), terminal limits first. Those have the same value in every row."""
 
 
 class Result(NamedTuple):
     cost: float
     worst: np.ndarray
-    """By limit."""
+    """As `Batch.back_offs`."""
     seconds_per_move: float
     """The filter's and the planner's, on one core."""
     failures: int
@@ -103,9 +103,16 @@ class Result(NamedTuple):
 
 
 class PredictiveControl:
-    """Runs batches under a planner that gets the filter's estimate. Sensors must be states."""
+    """Runs batches under a planner that gets the filter's estimate. Sensors must be states.
 
-    def __init__(self, setting: Setting, planner: Callable[[Setting], Planner]) -> None:
+    The filter's process noise is `doubt` times each state's predicted deviation. It stands for the
+    error of linearising.
+    """
+
+    def __init__(
+        self, setting: Setting, planner: Callable[[Setting], Planner], doubt: float
+    ) -> None:
+        self._doubt = doubt
         self._setting, self._planner, equations = setting, planner(setting), setting.equations
         sensors = equations.spec["measure"](0, dict.fromkeys(equations.states), {})
         self._measured = [equations.states.index(name) for name in sensors]
@@ -149,11 +156,14 @@ class PredictiveControl:
         last, ends = equations.end(x, 0, p)
         changes = np.diff(applied, axis=0) * equations.span
         cost += float(last) + (changes**2 @ equations.by_input("move_cost")).sum()
-        worst = np.append(ends.full(), np.max(path, axis=0))
+        worst = np.column_stack([np.tile(ends.full().T, (len(path), 1)), path])
         return Result(cost, worst, seconds / len(applied), failures)
 
     def _updated(self, belief: Belief, measurements: np.ndarray) -> Belief:
         """The estimate is clipped to what is possible, or the model would meet its poles."""
+        variances = np.diag(belief.covariance[0]).copy()
+        variances[len(self._setting.equations.states) :] = 0
+        belief = belief._replace(covariance=belief.covariance + np.diag(self._doubt**2 * variances))
         mean, covariance = self._filter.update(belief, measurements[None])
         floor, (least, most) = self._setting.scales.floor, self._setting.ranges
         return Belief(

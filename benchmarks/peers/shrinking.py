@@ -11,14 +11,10 @@ _DEGREE = 3
 # Limits are soft, since an estimate may be past one. Breaking a limit by its range in one interval
 # costs the first times the nominal cost, and at the end the second. Both exceed the multipliers.
 HARSHNESS, _AT_THE_END = 10.0, 1000.0
-IPOPT = {
-    "print_level": 0,
-    "sb": "yes",
-    "max_iter": 100,
-    "mumps_scaling": 0,
-    "mumps_permuting_scaling": 0,
-}
-_WARM = IPOPT | {
+_QUIET = {"print_level": 0, "sb": "yes", "mumps_scaling": 0, "mumps_permuting_scaling": 0}
+COLD = _QUIET | {"max_iter": 200, "mu_strategy": "adaptive"}
+_WARM = _QUIET | {
+    "max_iter": 50,
     "tol": 1e-7,
     "mu_init": 1e-6,
     "warm_start_init_point": "yes",
@@ -51,13 +47,16 @@ class ShrinkingHorizon:
     def move(
         self, k: int, estimate: Estimate, before: np.ndarray, back_offs: np.ndarray
     ) -> tuple[np.ndarray, bool]:
-        """Where IPOPT fails, it follows the last plan."""
+        """Where IPOPT fails from a warm start and from a cold one, it follows the last plan."""
         if k == 0:
             self._plan = self._first.get(back_offs.tobytes(), self._recipe)
-        solver, bounds = self._problems[k]
-        given = [estimate.state, estimate.parameters, before[:-1], back_offs]
-        found = solver(p=np.concatenate(given), **self._plan, **bounds)
-        if solved := solver.stats()["success"]:
+        solvers, bounds = self._problems[k]
+        given = [estimate.state, estimate.parameters, before[:-1], back_offs[k:].ravel()]
+        for solver in solvers:
+            found = solver(p=np.concatenate(given), **self._plan, **bounds)
+            if solved := solver.stats()["success"]:
+                break
+        if solved:
             self._plan = {
                 f"{name}0": found[name].full().ravel() for name in ("x", "lam_x", "lam_g")
             }
@@ -90,26 +89,27 @@ class ShrinkingHorizon:
                 cost += h * weights[j] * running / scales.cost
         return ca.Function("interval", arguments, [x, ca.vertcat(*gaps, *limits), cost])
 
-    def _problem(self, left: int) -> tuple[ca.Function, dict[str, Any]]:
+    def _problem(self, left: int) -> tuple[list[ca.Function], dict[str, Any]]:
         setting, ends = self._setting, self._ends
         equations, scales, length = setting.equations, setting.scales, setting.recipe[0, -1]
-        sizes = (len(scales.states), len(equations.nominal), self._inputs, len(equations.limits))
-        given = state, p, before, back_offs = [ca.SX.sym("s", size) for size in sizes]
+        sizes = (len(scales.states), len(equations.nominal), self._inputs)
+        given = state, p, before = [ca.SX.sym("s", size) for size in sizes]
+        back_offs = ca.SX.sym("back_offs", len(equations.limits), left)
         blocks = [ca.SX.sym("block", self._width) for _ in range(left)]
         slacks, stretch = ca.SX.sym("slack", ends), ca.SX.sym("stretch")
         move_cost = equations.by_input("move_cost") * equations.span**2 / scales.cost
         x, rows, cost = state / scales.states, [], _AT_THE_END * ca.sum1(slacks)
         for k, block in enumerate(blocks):
-            x, own, running = self._interval(x, block, stretch * length, p, back_offs[ends:])
+            x, own, running = self._interval(x, block, stretch * length, p, back_offs[ends:, k])
             change, before = block[: self._inputs] - before, block[: self._inputs]
             # The first move of a batch is free.
             cost += running + (k > 0 or left < len(setting.recipe)) * ca.dot(move_cost, change**2)
             rows.append(own)
         last, terminal = equations.end(x * scales.states, 0, p)
-        rows.append((terminal + back_offs[:ends]) / ca.DM(scales.limits[:ends]) - slacks)
+        rows.append((terminal + back_offs[:ends, -1]) / ca.DM(scales.limits[:ends]) - slacks)
         problem = {
             "x": ca.vertcat(*blocks, slacks, stretch),
-            "p": ca.vertcat(*given),
+            "p": ca.vertcat(*given, ca.vec(back_offs)),
             "f": cost + last / scales.cost,
             "g": ca.vertcat(*rows),
         }
@@ -124,5 +124,7 @@ class ShrinkingHorizon:
             "lbg": least * left + [-np.inf] * ends,
             "ubg": 0,
         }
-        solver = ca.nlpsol("rest", "ipopt", problem, options | {"ipopt": _WARM})
-        return solver, {name: ca.DM(values) for name, values in bounds.items()}
+        solvers = [
+            ca.nlpsol("rest", "ipopt", problem, options | {"ipopt": o}) for o in (_WARM, COLD)
+        ]
+        return solvers, {name: ca.DM(values) for name, values in bounds.items()}
