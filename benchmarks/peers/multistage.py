@@ -136,7 +136,7 @@ class MultiStage:
                 v, points = w["_u", 0, 0][:-1], w["_x", 1, branch][:-1]
                 rows += [path(x * scales.states, v, p, back_offs) - slack for x in points]
             terminal = equations.end(w["_x", left, branch, -1] * scales.states, 0, p)[1]
-            rows.append((terminal + back_offs[:ends]) / ca.DM(scales.limits[:ends]))
+            rows.append((terminal + back_offs[:ends, :]) / ca.DM(scales.limits[:ends]))
         mpc.nlp_cons.append(rows := ca.vertcat(*rows))
         mpc.nlp_cons_lb.append(np.full(rows.shape, -np.inf))
         mpc.nlp_cons_ub.append(np.zeros(rows.shape))

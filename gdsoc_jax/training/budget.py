@@ -52,7 +52,7 @@ class Budget:
 
     @property
     def most_rounds(self) -> int:
-        """In all cycles, with limits."""
+        """In all cycles, with limits: four of them, or three on the most expensive plants."""
         return self.rounds(limits=True) * (8 if self.fraction > 0.07 else 4)
 
     def steps(self, limits: bool, neural: bool) -> int:

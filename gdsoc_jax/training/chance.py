@@ -25,6 +25,7 @@ from gdsoc_jax.training.survey import Survey
 _TAIL = 0.15
 # The fraction of a step of the method of multipliers that is taken, and the largest factor by which
 # that may change a multiplier. With whole steps, the noise of a quantile swings it by a quarter.
+# With no cap, the multipliers of `polymerisation` ran ahead of its law, which lost 4.6 times more.
 _UPDATE, _MOST_UPDATE = 0.5, 1.5
 # The least ρ, as a multiple of the cost's curvature along the limit's gradient. It starts a limit
 # whose nominal multiplier is zero. At 2, it kept a limit of `phycocyanin` slack.

@@ -9,6 +9,7 @@ With limits, the cost includes a penalty whose multipliers are updated between r
 See Bottou, Curtis and Nocedal (2018), section 6, for stochastic methods of second order.
 """
 
+import collections
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -31,7 +32,8 @@ from gdsoc_jax.training.sgd import Descent, gradients_of
 from gdsoc_jax.training.starts import best_start
 from gdsoc_jax.training.survey import Survey
 
-# The batches of one step, of one survey, and the fewest for any purpose.
+# The batches of one step and of one survey at the full budget, and the fewest for any purpose. With
+# limits a step has twice the fewest, and a survey is always whole, since only their tails count.
 _BATCH, _SURVEY, _FEW = 256, 2048, 64
 # The rate falls to zero over this last fraction of a cycle, as in Zhai et al. (2022).
 _COOLDOWN = 0.4
@@ -120,7 +122,8 @@ class Trainer:
             neural = Neural.of(survey, self.space, metric.curvature, self.random)
         self.law, descent = survey.law, Descent.of(loss, neural)
         count = max(self.budget.batch(_BATCH), _FEW * (2 if self.chance else 1))
-        draws, samples = self.pool.draws(len(rates), count, self.random.spawn(1)[0]), []
+        draws = self.pool.draws(len(rates), count, self.random.spawn(1)[0])
+        samples = collections.deque[Survey](maxlen=math.ceil(self._surveyed / count))
         penalty = self.chance.penalty if self.chance else None
         for rate, batches in zip(rates, ahead(draws), strict=True):
             sample, gradients = gradients_of(self.law, self.coarse, self.space, penalty, batches)
@@ -128,4 +131,4 @@ class Trainer:
             metric = metric.renewed_for(sample)
             self.law, descent = descent.step(sample, gradients, metric.basis, rate)
             samples.append(sample)
-        return Survey.joined(self.law, samples[-math.ceil(self._surveyed / count) :])
+        return Survey.joined(self.law, samples)

@@ -152,15 +152,15 @@ def test_a_bad_risk_is_refused():
         gd.design(solved("fed_batch_10"), risk=0.01)
 
 
-def test_a_path_limit_holds_between_the_sampling_instants():
-    # x = u·sin(π t/0.9) is near zero at both sampling instants and peaks off the first check
+def peaking():
+    # x = a·u·sin(π t/0.9) is near zero at both sampling instants and peaks off the first check
     # points.
-    process = gd.BatchProcess(
-        parameters={},
+    return gd.BatchProcess(
+        parameters={"a": 1.0},
         inputs={"u": (0.0, 5.0)},
         initial_state=lambda p: {"x": 0.0, "clock": 1.0, "lag": 0.0},
         dynamics=lambda t, x, u, p: {
-            "x": u["u"] * x["clock"] * np.pi / 0.9,
+            "x": p["a"] * u["u"] * x["clock"] * np.pi / 0.9,
             "clock": -x["lag"] * np.pi / 0.9,
             "lag": x["clock"] * np.pi / 0.9,
         },
@@ -170,7 +170,30 @@ def test_a_path_limit_holds_between_the_sampling_instants():
         duration=1.0,
         intervals=1,
     )
-    assert gd.optimize(process, {}).inputs.item() == pytest.approx(1, abs=3e-3)
+
+
+def test_a_path_limit_holds_between_the_sampling_instants():
+    process = peaking()
+    optima = gd.optimize(process, gd.sample(process, {"a": gd.Normal(std=0.1)}, 20))
+    assert optima.inputs.ravel() * optima.scenarios["a"] == pytest.approx(1, abs=3e-3)
+    u = gd.design(optima, method="open_loop", risk=0.05).H[0, 0]
+    assert 0.04 < stats.norm(1, 0.1).sf(1 / u) <= 0.05
+
+
+def test_a_limit_that_does_not_bind_is_left_slack():
+    process = dosing(
+        running_cost=lambda k, x, u, p: (u["dose"] - 0.5) ** 2,
+        terminal_constraints=lambda x, p: {"purity": x["x"] - 0.79},
+    )
+    optima = gd.optimize(process, gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100))
+    assert gd.design(optima, method="open_loop").H[0, 0] == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_limit_that_only_the_tail_meets_gets_its_back_off():
+    process = dosing(running_cost=lambda k, x, u, p: 1e4 + (u["dose"] - 0.95) ** 2)
+    optima = gd.optimize(process, gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100))
+    law = gd.design(optima, method="open_loop")
+    assert law.converged and 0.007 < stats.norm(0, 0.1).sf(1 - law.H[0, 0]) <= 0.01
 
 
 def test_training_that_ends_with_its_budget_says_so(monkeypatch):
