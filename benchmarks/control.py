@@ -39,22 +39,22 @@ class Peer(NamedTuple):
     repeats: int
 
 
-def _shrinking(elements: int, repeats: int, last: int = 256) -> Peer:
+def _shrinking(elements: int, tuning: int, scenarios: int, repeats: int) -> Peer:
     planner = functools.partial(ShrinkingHorizon, elements=elements)
-    return Peer(planner, (32, 64), (last,), TEST, repeats)
+    return Peer(planner, (32, 48), (tuning,), scenarios, repeats)
 
 
-# The slower a peer, the fewer batches it gets. These take about half an hour on two cores.
+# The slower a peer, the fewer batches it gets. These take about 20 minutes on two cores.
 PEERS = {
     "haldane_bioreactor": {
-        SHRINKING: _shrinking(2, 3, 384),
-        MULTI_STAGE: Peer(MultiStage, (), (8, 24), 64, 1),
+        SHRINKING: _shrinking(2, 256, TEST, 2),
+        MULTI_STAGE: Peer(MultiStage, (), (8, 16), 48, 1),
     },
-    "penicillin": {SHRINKING: _shrinking(3, 1)},
-    "phycocyanin": {SHRINKING: _shrinking(2, 4, 512)},
+    "penicillin": {SHRINKING: _shrinking(3, 128, TEST, 1)},
+    "phycocyanin": {SHRINKING: _shrinking(2, 384, TEST, 2)},
     "polymerisation": {
-        SHRINKING: _shrinking(2, 1, 128),
-        MULTI_STAGE: Peer(MultiStage, (), (8,), 24, 1),
+        SHRINKING: _shrinking(2, 96, 160, 1),
+        MULTI_STAGE: Peer(MultiStage, (), (6,), 16, 1),
     },
 }
 

@@ -25,8 +25,11 @@ from gdsoc_jax.training.survey import Survey
 _TAIL = 0.15
 # The fraction of a step of the method of multipliers that is taken, and the largest factor by which
 # that may change a multiplier. With whole steps, the noise of a quantile swings it by a quarter.
-# With no cap, the multipliers of `polymerisation` ran ahead of its law, which lost 4.6 times more.
 _UPDATE, _MOST_UPDATE = 0.5, 1.5
+# The method wants the law to settle before multipliers rise, so none does while the cost of the
+# broken limits falls by this factor in a round. On `polymerisation` they otherwise ran a hundred
+# times too high, and its law lost up to five times more.
+_SETTLING = 0.97
 # The least ρ, as a multiple of the cost's curvature along the limit's gradient. It starts a limit
 # whose nominal multiplier is zero. At 2, it kept a limit of `phycocyanin` slack.
 _SOFTEST = 0.2
@@ -64,6 +67,16 @@ class Chance:
         """That of meeting the limits, and of backing off by a margin."""
         return float(self.multipliers @ np.maximum(self.quantiles + self.margins, 0))
 
+    def costs(self, model: Model, run: Rollout, penalty: Penalty) -> np.ndarray:
+        """Each batch's cost and penalty, for comparing laws.
+
+        The penalty is capped in as many batches as may break a limit, or they would swamp the rest.
+        """
+        values = np.nan_to_num(penalty.of_batches(np, model, run.limits))
+        return np.asarray(
+            run.cost + np.minimum(values, np.quantile(values, 1 - self.fractions.min()))
+        )
+
     def worst(self, model: Model, run: Rollout) -> np.ndarray:
         """Each batch's largest value of each limit, but for what is excused.
 
@@ -87,8 +100,8 @@ class Chance:
 
         Given the law's `loss`, also take a step of the method of multipliers.
         """
-        model, steepness = coarse.model, coarse.steepness
-        if np.isinf(self.quantiles).all():
+        model, steepness, before = coarse.model, coarse.steepness, self.quantiles
+        if np.isinf(before).all():
             infeasible_at_start = broken_from_start(model, run.limits).mean(0)
             self.penalty = self.penalty._replace(excused=infeasible_at_start > self.fractions)
         worst = self.worst(model, run)
@@ -100,10 +113,13 @@ class Chance:
         binding = np.maximum(_mean_excess(model, run, self.binding), self.fractions * margins)
         if loss:
             ratio = (_mean_excess(model, run, self.penalty) / binding) ** _UPDATE
-            self.multipliers = self.multipliers * np.clip(ratio, 1 / _MOST_UPDATE, _MOST_UPDATE)
+            broken = quantiles > margins / 2
+            now, then = (self.multipliers[broken] @ each[broken] for each in (quantiles, before))
+            most = np.where(broken & (now < _SETTLING * then), 1, _MOST_UPDATE)
             # A limit that was slack has next to no multiplier, which would take long to grow.
-            felt = loss / len(margins) / np.maximum(quantiles + margins, margins)
-            self.multipliers = np.maximum(self.multipliers, felt * (quantiles > margins / 2))
+            felt = broken * loss / len(margins) / np.maximum(quantiles + margins, margins)
+            factor = np.clip(ratio, 1 / _MOST_UPDATE, most)
+            self.multipliers = np.maximum(self.multipliers * factor, felt)
         size = self.nominal.optima.cost_size[0]
         softest = _SOFTEST * size / np.where(steepness, steepness, np.inf)
         self.multipliers = np.maximum(self.multipliers, softest * binding)

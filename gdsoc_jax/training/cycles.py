@@ -1,4 +1,4 @@
-"""Train at a risk in cycles, until twice the effort no longer lowers the loss.
+"""Train at a risk in cycles, until twice the effort no longer changes the loss.
 
 Each cycle after the first is as long as all before it, as in the warm restarts of Loshchilov and
 Hutter (2017). If the excess loss falls as 1 / effort, what is left is as small as the last gain.
@@ -14,7 +14,7 @@ from gdsoc_jax.training.calibration import calibrate
 from gdsoc_jax.training.coarse import FEW_FAILURES
 from gdsoc_jax.training.trainer import Trainer
 
-# A cycle that lowers the loss by less than this fraction of it is the last.
+# A cycle that changes the loss by less than this fraction of it is the last.
 _ENOUGH = 0.03
 # The batches on which two cycles are compared.
 _COMPARED = 4096
@@ -29,7 +29,7 @@ class Trained(NamedTuple):
 
     @property
     def converged(self) -> bool:
-        return not self.last_gain > _ENOUGH
+        return not abs(self.last_gain) > _ENOUGH
 
 
 def train_in_cycles(trainer: Trainer, count: int, seed: int) -> Trained:
@@ -37,7 +37,7 @@ def train_in_cycles(trainer: Trainer, count: int, seed: int) -> Trained:
     trainer.start()
     *_, best = trainer.cycle(done := trainer.budget.rounds(limits=True))
     gain = np.inf
-    while gain > _ENOUGH and done < trainer.budget.most_rounds:
+    while abs(gain) > _ENOUGH and done < trainer.budget.most_rounds:
         *_, new = trainer.cycle(done)
         gain, done = _gain(trainer, best, new), 2 * done
         best = new if gain > 0 else best
@@ -50,10 +50,8 @@ def _gain(trainer: Trainer, old: Law, new: Law) -> float:
     chance, coarse = trainer.chance, trainer.coarse
     assert chance is not None
     batches = trainer.pool.draw(_COMPARED, trainer.random)
-    before, after = (
-        run.cost + chance.penalty.of_batches(np, coarse.model, run.limits)
-        for run in (coarse.run(law, batches) for law in (old, new))
-    )
+    runs = (coarse.run(law, batches) for law in (old, new))
+    before, after = (chance.costs(coarse.model, run, chance.penalty) for run in runs)
     if np.isnan(after).mean() > np.isnan(before).mean() + FEW_FAILURES:
         return -np.inf
     loss = trainer.gauge.loss(new) + chance.multipliers @ np.maximum(chance.quantiles, 0)

@@ -20,7 +20,7 @@ DEFAULT_RISK = 0.01
 # The fraction of a table's rows that is kept for confirming the risk.
 HELD_OUT = 0.4
 _UNFINISHED = (
-    "Training ended with its budget, and had not converged: its last cycle still lowered the loss "
+    "Training ended with its budget, and had not converged: its last cycle still changed the loss "
     "by {:.0f} %. The law's risk is checked all the same. `refine` trains it further."
 )
 
@@ -77,7 +77,7 @@ def train_at_risk(
     found, history = min(attempts, key=lambda attempt: attempt[0].fractions.sum())
     found.law.H.flags.writeable = False
     seen = law.seen if training.endless else also_seen(law.seen, training.scenarios, most=None)
-    messages = [] if found.converged else [_UNFINISHED.format(100 * min(found.last_gain, 1))]
+    messages = [] if found.converged else [_UNFINISHED.format(100 * min(abs(found.last_gain), 1))]
     return dataclasses.replace(
         found.law,
         predicted=None,

@@ -32,10 +32,8 @@ def best_start(
     def merit(run: Rollout) -> np.ndarray:
         if not chance:
             return np.asarray(run.cost)
-        # The recipe's margins, or a few outliers, would swamp the choice.
-        penalty = chance.penalty._replace(margin=0 * chance.margins)
-        values = np.nan_to_num(penalty.of_batches(np, coarse.model, run.limits))
-        return np.asarray(run.cost + np.minimum(values, np.quantile(values, 1 - FEW_FAILURES)))
+        # The recipe's margins are too wide for the others.
+        return chance.costs(coarse.model, run, chance.penalty._replace(margin=0 * chance.margins))
 
     plain = _nearest_to(recipe, space, coarse.nominal)
     others = (plain + fraction * (law.H - plain) for fraction in _FEEDBACK_FRACTIONS)
