@@ -21,7 +21,8 @@ from gdsoc_jax.training.coarse import CoarseModel, largest_by_limit
 from gdsoc_jax.training.penalty import Penalty
 from gdsoc_jax.training.survey import Survey
 
-# The margin takes in at least this fraction of the batches.
+# The margin takes in at least this fraction of the batches. At 0.04, the noise of the gradient
+# made `haldane_bioreactor` lose 2.8 times as much, and `phycocyanin` 5 times.
 _TAIL = 0.15
 # The fraction of a step of the method of multipliers that is taken, and the largest factor by which
 # that may change a multiplier. With whole steps, the noise of a quantile swings it by a quarter.

@@ -14,8 +14,10 @@ from gdsoc_jax.quadratic.whitening import Basis, inverse_root, whiten
 from gdsoc_jax.training.survey import Survey
 
 # With the damping, changing a move by this fraction of its range costs at least half of the loss.
+# With none, `phycocyanin` lost nine times as much or more, and missed its risk.
 _FAR = 0.2
-# The moments are stale when new signals, whitened by them, have a mean square above this.
+# The moments are stale when new signals, whitened by them, have a mean square above this. Renewed
+# only between rounds, they cost `haldane_bioreactor` and `phycocyanin` 1 to 9 %.
 _STALE = 2.0
 
 

@@ -38,7 +38,10 @@ class Rule(NamedTuple):
     polyak: float = 0.4
     """The most that it may promise to gain, as a fraction of the loss."""
     radius: float = 0.007
-    """The trust radius: the root mean square change of a command, as a fraction of its range."""
+    """The trust radius: the root mean square change of a command, as a fraction of its range.
+
+    With none, `haldane_bioreactor` lost 2.7 times as much.
+    """
     inner: float = 0.03
     """Adam's rate for a neural term's input weights."""
     inner_cost: float = 0.02
@@ -49,7 +52,8 @@ _RULE = Rule()
 # Each batch's gradient is clipped to this many times the 15/16 quantile of their norms. Without
 # that and Polyak's step, `polymerisation` lost 9 % more.
 _CLIP_FACTOR = 4.0
-# The fraction of its input's gradient that a clipped command may get, as in a leaky ReLU.
+# The fraction of its input's gradient that a clipped command may get, as in a leaky ReLU. With
+# none, a move that is always clipped stays so, and `lee_ramirez` lost 5 % more.
 _LEAK = 0.3
 
 Weights = tuple[Float[AnyArray, "move signal"], Network | None]

@@ -19,6 +19,7 @@ from gdsoc_jax.training.coarse import CoarseModel
 from gdsoc_jax.training.penalty import Penalty
 
 # A move counts as free in at least this fraction of batches, so that its steps stay bounded.
+# Without that, `haldane_bioreactor` and `phycocyanin` lost 2 to 6 % more.
 _LEAST_FREE = 0.1
 
 
