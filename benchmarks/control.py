@@ -27,6 +27,8 @@ SHRINKING, MULTI_STAGE = "EKF + IPOPT", "EKF + do-mpc"
 # The filter's process noise. Of 0, 0.03, 0.1 and 0.3, the last two did best, but on
 # `polymerisation` any noise upsets the mass balance that its terminal limit needs.
 DOUBT = dict.fromkeys(LIMITED, 0.2) | {"polymerisation": 0.0}
+# Where training on noise-free sensors is known to succeed: see the gallery's page.
+FLOORED = ["phycocyanin"]
 
 
 class Peer(NamedTuple):
@@ -44,12 +46,10 @@ def _shrinking(elements: int, tuning: int, scenarios: int, repeats: int) -> Peer
     return Peer(planner, (32, 48), (tuning,), scenarios, repeats)
 
 
-# The slower a peer, the fewer batches it gets. These take about 20 minutes on two cores.
+# The slower a peer, the fewer batches it gets. These take about 15 minutes on two cores.
 PEERS = {
-    "haldane_bioreactor": {
-        SHRINKING: _shrinking(2, 256, TEST, 2),
-        MULTI_STAGE: Peer(MultiStage, (), (8, 16), 48, 1),
-    },
+    # Tuning do-mpc's back-off diverges here, so it has no fair figure.
+    "haldane_bioreactor": {SHRINKING: _shrinking(2, 256, TEST, 2)},
     "penicillin": {SHRINKING: _shrinking(3, 128, TEST, 1)},
     "phycocyanin": {SHRINKING: _shrinking(2, 384, TEST, 2)},
     "polymerisation": {
@@ -103,17 +103,18 @@ def _compared(plant: Plant, earlier: Mapping[str, Any]) -> dict[str, Any]:
 
     for label, design in list(designs_on(process, uncertainty).items())[1:]:
         record(label, design, test)
-    # With the true states and parameters, the past says nothing more.
-    seeing = process.replace(
-        measure=lambda t, x, p: {f"true {name}": value for name, value in {**x, **p}.items()},
-        noise={name: process.noise[name] for name in process.inputs},
-    )
-    optima = gd.optimize(seeing, gd.sample(seeing, uncertainty, DESIGN))
-    record(
-        "floor",
-        lambda: gd.refine(gd.design(optima, "varying"), optima.scenarios, HIDDEN),
-        gd.optimize(seeing, test.scenarios),
-    )
+    if plant.name in FLOORED:
+        seeing = process.replace(
+            measure=lambda t, x, p: {f"true {name}": value for name, value in {**x, **p}.items()},
+            noise={name: process.noise[name] for name in process.inputs},
+        )
+        optima = gd.optimize(seeing, gd.sample(seeing, uncertainty, DESIGN))
+        # With the true states and parameters, the past says nothing more.
+        record(
+            "floor",
+            lambda: gd.refine(gd.design(optima, "varying"), optima.scenarios, HIDDEN),
+            gd.optimize(seeing, test.scenarios),
+        )
     neural = results["neural"]
     for label, peer in PEERS[plant.name].items():
         own = earlier.get(label) or _of_peer(plant, peer, test, neural.trajectories().noise)
