@@ -13,6 +13,7 @@ from gdsoc_jax.law.structure import Structure
 from gdsoc_jax.methods import METHODS
 from gdsoc_jax.optimum.results.optima import Optima
 from gdsoc_jax.quadratic.design import quadratic_design
+from gdsoc_jax.quadratic.prediction import mean_loss
 from gdsoc_jax.quadratic.samples import Samples, samples_of
 from gdsoc_jax.quadratic.space import Space, space_of
 from gdsoc_jax.quadratic.task import Settings
@@ -21,11 +22,15 @@ from gdsoc_jax.simulation.rollout import broken_from_start
 from gdsoc_jax.training.budget import Budget
 from gdsoc_jax.training.chance import Chance
 from gdsoc_jax.training.coarse import CoarseModel
+from gdsoc_jax.training.metric import Damping
 
 # A quadratic design that only starts the training gains nothing from more steps than these.
 _STEPS_TO_START = 60
 # Batches of the recipe from which the penalty on the limits is sized.
 _SURVEYED = 2048
+# A start is damped as training would damp a law with this fraction of the recipe's loss. Undamped,
+# its gains on noise-free sensors trapped `haldane_bioreactor` at thirty times the loss.
+_EXPECTED = 0.1
 
 
 class Request(NamedTuple):
@@ -60,14 +65,16 @@ def quadratic_start(optima: Optima, request: Request, pool: Pool) -> Start:
     structure, method, measurements, settings, train, risk = request
     curvature, infeasible = _penalty(optima, request, pool) if risk else (None, np.zeros(0))
     samples, first = samples_of(optima, curvature), structure
+    designed_on = samples
     if only_a_start := bool(risk) and train and METHODS[method].trains_gains:
         settings = dataclasses.replace(settings, max_steps=min(settings.max_steps, _STEPS_TO_START))
+        designed_on = _damped(optima, samples)
         # With gains on the past, the quadratic design overfits the penalty, and starts worse.
         if structure.plain and structure.base == "history":
             first = Structure("varying")
     law = quadratic_design(
         optima,
-        samples,
+        designed_on,
         first,
         method,
         measurements,
@@ -78,6 +85,17 @@ def quadratic_start(optima: Optima, request: Request, pool: Pool) -> Start:
     if only_a_start:
         law = dataclasses.replace(law, structure=structure)
     return Start(law, samples, infeasible)
+
+
+def _damped(optima: Optima, samples: Samples) -> Samples:
+    """With noise that stands for how training will shift the measurements."""
+    loss = _EXPECTED * mean_loss(samples.open_loop, samples).total
+    if not loss > 0:
+        return samples
+    shifts = Damping.of(optima.nominal, np.abs(samples.nominal_hessian), loss).variances
+    noise = samples.noise._replace(white=samples.noise.white + shifts)
+    firm = samples.firm and dataclasses.replace(samples.firm, noise=noise)
+    return dataclasses.replace(samples, noise=noise, firm=firm)
 
 
 def _penalty(optima: Optima, request: Request, pool: Pool) -> tuple[np.ndarray, np.ndarray]:
@@ -91,7 +109,7 @@ def _penalty(optima: Optima, request: Request, pool: Pool) -> tuple[np.ndarray, 
     coarse, run = coarse.confirmed(recipe, batches, coarse.run(recipe, batches))
     chance = Chance.of(nominal, np.full(len(nominal.model.limits), request.risk))
     run = take(run, np.isfinite(run.cost))
-    chance.follow(coarse, run)
+    chance.fit(coarse, run)
     return chance.recipe_curvature(coarse, run), _infeasible(optima, coarse, recipe)
 
 

@@ -51,7 +51,7 @@ def _trainable(law: Law) -> bool:
 def _trained(
     start: Start, nominal: Nominal, training: Pool, unseen: Pool, risk: float | None, seed: int
 ) -> Law | None:
-    """None if the start was not beaten. Training needs no optima but the nominal one."""
+    """None if the start was not beaten."""
     law, space = start.law, start.space()
     if risk:
         return train_at_risk(law, nominal, space, training, unseen, risk, 0, seed, start.infeasible)

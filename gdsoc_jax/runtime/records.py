@@ -19,5 +19,5 @@ def put(whole: Record, rows: Rows, part: Record) -> None:
         target[rows] = source
 
 
-def joined(first: Record, second: Record) -> Record:
-    return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
+def joined(*parts: Record) -> Record:
+    return type(parts[0])(*map(np.concatenate, zip(*parts, strict=True)))

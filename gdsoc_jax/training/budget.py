@@ -47,13 +47,13 @@ class Budget:
         return cls(float(np.clip(_CHEAP / max(work, 1), _LEAST_FRACTION, 1)))
 
     def rounds(self, limits: bool) -> int:
-        """In the first cycle, which without limits is the only one."""
+        """In a cycle. Without limits there is only one."""
         return 20 if limits else 8 if self.fraction > 0.25 else 5
 
     @property
-    def most_rounds(self) -> int:
-        """In all cycles, with limits: four of them, or three on the most expensive plants."""
-        return self.rounds(limits=True) * (8 if self.fraction > 0.07 else 4)
+    def cycles(self) -> int:
+        """The most, with limits."""
+        return 4 if self.fraction > 0.07 else 3
 
     def steps(self, limits: bool, neural: bool) -> int:
         """In one round. Multipliers move only between rounds, so with limits those are short."""

@@ -50,7 +50,7 @@ def calibrate(trainer: Trainer, count: int, seed: int) -> tuple[Law, np.ndarray]
     chance, start = trainer.chance, trainer.law
     assert chance is not None
     survey = trainer.survey(start)
-    chance.follow(trainer.coarse, survey.run)
+    chance.fit(trainer.coarse, survey.run)
     basis = trainer.metric(survey, trainer.gauge.loss(start) + chance.cost_to_come).basis
     jacobian = np.array([*map(basis.pull, chance.quantile_gradients(trainer.coarse, survey))])
     # Setpoints shift a limit without widening its spread, so they do the work if there are enough.

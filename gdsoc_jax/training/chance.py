@@ -24,6 +24,9 @@ from gdsoc_jax.training.survey import Survey
 # The margin takes in at least this fraction of the batches. At 0.04, the noise of the gradient
 # made `haldane_bioreactor` lose 2.8 times as much, and `phycocyanin` 5 times.
 _TAIL = 0.15
+# Setpoints alone suffer little from that noise. With this margin, the best recipes of those plants
+# lose 2 to 4 % less.
+_TAIL_FOR_SETPOINTS = 0.06
 # The fraction of a step of the method of multipliers that is taken, and the largest factor by which
 # that may change a multiplier. With whole steps, the noise of a quantile swings it by a quarter.
 _UPDATE, _MOST_UPDATE = 0.5, 1.5
@@ -34,6 +37,9 @@ _SETTLING = 0.97
 # The least ρ, as a multiple of the cost's curvature along the limit's gradient. It starts a limit
 # whose nominal multiplier is zero. At 2, it kept a limit of `phycocyanin` slack.
 _SOFTEST = 0.2
+# A broken limit's multiplier is at least that at which meeting it costs this fraction of the loss,
+# shared among the limits. One that was slack has next to none, which would take long to grow.
+_FELT = 1.0
 # The least margin, as the effect of this fraction of the inputs' ranges, for a noise-free batch.
 _THINNEST = 1e-4
 # The batches whose gradients estimate the penalty's curvature.
@@ -46,6 +52,8 @@ class Chance:
 
     nominal: Nominal
     fractions: np.ndarray
+    tails: np.ndarray
+    """The fraction of batches that each margin takes in."""
     multipliers: np.ndarray
     """The cost of tightening each limit by a unit: the penalty's mean derivative, if it binds."""
     penalty: Penalty
@@ -53,11 +61,13 @@ class Chance:
     """As last seen."""
 
     @classmethod
-    def of(cls, nominal: Nominal, fractions: np.ndarray) -> "Chance":
+    def of(cls, nominal: Nominal, fractions: np.ndarray, gains: bool = True) -> "Chance":
+        """`gains` is whether any are trained, beside the setpoints."""
         model, zero = nominal.model, np.zeros(len(fractions))
         rows = nominal.optima.multipliers[0, : model.limit_rows]
         multipliers = np.bincount(model.limit_of_row, rows)
-        return cls(nominal, fractions, multipliers, Penalty.none(model), zero + np.inf)
+        tails = np.clip(3 * fractions, _TAIL if gains else _TAIL_FOR_SETPOINTS, (1 + fractions) / 2)
+        return cls(nominal, fractions, tails, multipliers, Penalty.none(model), zero + np.inf)
 
     @property
     def margins(self) -> np.ndarray:
@@ -96,34 +106,43 @@ class Chance:
         levels = 1 - (self.fractions if fractions is None else fractions)
         return np.diag(np.quantile(worst, levels, axis=0, method="weibull"))
 
-    def follow(self, coarse: CoarseModel, run: Rollout, loss: float = 0.0) -> None:
-        """Fit the penalty to how these batches spread, none of which failed.
+    def fit(self, coarse: CoarseModel, run: Rollout) -> None:
+        """Fit the penalty to how these batches spread, none of which failed."""
+        self._set_multipliers(coarse, self.multipliers, self._measure(coarse, run))
 
-        Given the law's `loss`, also take a step of the method of multipliers.
-        """
-        model, steepness, before = coarse.model, coarse.steepness, self.quantiles
-        if np.isinf(before).all():
+    def update(self, coarse: CoarseModel, run: Rollout, loss: float, rate: float) -> None:
+        """Also take a step of the method of multipliers, shortened by the factor `rate`."""
+        before, binding = self.quantiles, self._measure(coarse, run)
+        quantiles, margins = self.quantiles, self.margins
+        ratio = (_mean_excess(coarse.model, run, self.penalty) / binding) ** (_UPDATE * rate)
+        broken = quantiles > margins / 2
+        now, then = (self.multipliers[broken] @ each[broken] for each in (quantiles, before))
+        most = np.where(broken & (now < _SETTLING * then), 1, _MOST_UPDATE)
+        felt = _FELT * broken * loss / len(margins) / np.maximum(quantiles + margins, margins)
+        factor = np.clip(ratio, 1 / _MOST_UPDATE, most)
+        self._set_multipliers(coarse, np.maximum(self.multipliers * factor, felt), binding)
+
+    def _measure(self, coarse: CoarseModel, run: Rollout) -> np.ndarray:
+        """Set the quantiles and margins. It gives each limit's mean excess, were it to bind."""
+        model = coarse.model
+        if np.isinf(self.quantiles).all():
             infeasible_at_start = broken_from_start(model, run.limits).mean(0)
             self.penalty = self.penalty._replace(excused=infeasible_at_start > self.fractions)
         worst = self.worst(model, run)
-        tails = np.clip(3 * self.fractions, _TAIL, (1 + self.fractions) / 2)
-        self.quantiles = quantiles = self.quantiles_of(worst)
-        margins = quantiles - np.maximum(self.quantiles_of(worst, tails), -1e50)
-        margins = np.maximum(margins, _THINNEST * np.sqrt(steepness) + 1e-150)
+        self.quantiles = self.quantiles_of(worst)
+        margins = self.quantiles - np.maximum(self.quantiles_of(worst, self.tails), -1e50)
+        margins = np.maximum(margins, _THINNEST * np.sqrt(coarse.steepness) + 1e-150)
         self.penalty = self.penalty._replace(margin=margins)
-        binding = np.maximum(_mean_excess(model, run, self.binding), self.fractions * margins)
-        if loss:
-            ratio = (_mean_excess(model, run, self.penalty) / binding) ** _UPDATE
-            broken = quantiles > margins / 2
-            now, then = (self.multipliers[broken] @ each[broken] for each in (quantiles, before))
-            most = np.where(broken & (now < _SETTLING * then), 1, _MOST_UPDATE)
-            # A limit that was slack has next to no multiplier, which would take long to grow.
-            felt = broken * loss / len(margins) / np.maximum(quantiles + margins, margins)
-            factor = np.clip(ratio, 1 / _MOST_UPDATE, most)
-            self.multipliers = np.maximum(self.multipliers * factor, felt)
-        size = self.nominal.optima.cost_size[0]
+        return np.asarray(
+            np.maximum(_mean_excess(model, run, self.binding), self.fractions * margins)
+        )
+
+    def _set_multipliers(
+        self, coarse: CoarseModel, wanted: np.ndarray, binding: np.ndarray
+    ) -> None:
+        size, steepness = self.nominal.optima.cost_size[0], coarse.steepness
         softest = _SOFTEST * size / np.where(steepness, steepness, np.inf)
-        self.multipliers = np.maximum(self.multipliers, softest * binding)
+        self.multipliers = np.maximum(wanted, softest * binding)
         self.penalty = self.penalty._replace(stiffness=self.multipliers / binding)
 
     @property

@@ -1,7 +1,8 @@
 """Train at a risk in cycles, until twice the effort no longer changes the loss.
 
-Each cycle after the first is as long as all before it, as in the warm restarts of Loshchilov and
-Hutter (2017). If the excess loss falls as 1 / effort, what is left is as small as the last gain.
+Each cycle after the first simulates as many batches as all before it, by taking more in each step
+(Byrd et al., 2012). If the excess loss falls as 1 / effort, what is left is as small as the last
+gain.
 """
 
 from typing import NamedTuple
@@ -35,11 +36,11 @@ class Trained(NamedTuple):
 def train_in_cycles(trainer: Trainer, count: int, seed: int) -> Trained:
     """The best law of any cycle, with its back-offs set on `count` batches."""
     trainer.start()
-    *_, best = trainer.cycle(done := trainer.budget.rounds(limits=True))
-    gain = np.inf
-    while abs(gain) > _ENOUGH and done < trainer.budget.most_rounds:
-        *_, new = trainer.cycle(done)
-        gain, done = _gain(trainer, best, new), 2 * done
+    *_, best = trainer.cycle()
+    gain, doublings = np.inf, 0
+    while abs(gain) > _ENOUGH and doublings + 1 < trainer.budget.cycles:
+        *_, new = trainer.cycle(2**doublings)
+        gain, doublings = _gain(trainer, best, new), doublings + 1
         best = new if gain > 0 else best
     trainer.law = best
     return Trained(*calibrate(trainer, count, seed), gain)

@@ -17,9 +17,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gdsoc_jax.law.policy import Network, open_columns
-from gdsoc_jax.quadratic.space import Space
 from gdsoc_jax.quadratic.whitening import Basis, inverse_root, whiten
 from gdsoc_jax.runtime.arrays import AnyArray
+from gdsoc_jax.training.metric import Metric
 from gdsoc_jax.training.survey import Survey
 
 # The deviation of a new unit's input, and of its bias: tanh bends most near there.
@@ -52,15 +52,13 @@ class Neural(NamedTuple):
     """And that in the commands."""
 
     @classmethod
-    def of(
-        cls, survey: Survey, space: Space, curvature: np.ndarray, random: np.random.Generator
-    ) -> "Neural":
+    def of(cls, survey: Survey, metric: Metric, random: np.random.Generator) -> "Neural":
         law, signal = survey.law, survey.seen @ survey.lift
         assert law.network is not None
-        signals, moves, basis = law.signals, len(law.H), _unit_basis(space, signal)
+        signals, moves, basis = law.signals, len(law.H), _unit_basis(metric)
         shared = law.structure is not None and law.structure.base in ("constant", "scheduled")
         groups = np.arange(moves) % (len(signals.inputs) if shared else moves)
-        members = 1.0 * (groups[:, None] == np.unique(groups[space.rows]))
+        members = 1.0 * (groups[:, None] == np.unique(groups[basis.space.rows]))
         chosen = random.permutation(law.hidden)[: max(_MOST_WEIGHTS // moves, 1)]
         inner = law.network.inner.reshape(moves, law.hidden, -1)[:, chosen]
         outputs = np.tanh(inner @ survey.seen.T)
@@ -68,7 +66,7 @@ class Neural(NamedTuple):
         linear = np.stack([basis.expand(basis.pull(each)) for each in cross.swapaxes(0, 1)], 1)
         rest = (outputs - linear @ signal.T).reshape(-1, len(signal))
         on_commands = -law.H[:, signals.input_columns]
-        coupling = curvature @ on_commands
+        coupling = metric.curvature @ on_commands
         stiffness = on_commands.T @ coupling
         gram = rest @ rest.T / len(signal) + _RIDGE * np.eye(len(rest))
         gram *= np.kron(stiffness, np.ones((len(chosen),) * 2))
@@ -97,14 +95,14 @@ class Neural(NamedTuple):
 
 
 def with_neural_term(
-    survey: Survey, space: Space, hidden: int, random: np.random.Generator
+    survey: Survey, metric: Metric, hidden: int, random: np.random.Generator
 ) -> Survey:
     """Its law keeps the term that it has, or gets one whose output is zero."""
     law, signals = survey.law, survey.law.signals
     measured = survey.seen[:, 1:].reshape(len(survey.seen), signals.intervals, -1)
     low, high = measured.min(0), measured.max(0)
     if law.network is None:
-        inner = _new_units(survey, space, hidden, random)
+        inner = _new_units(survey, metric, hidden, random)
         network = Network(inner, np.zeros(inner.shape[:3]), low, high)
     else:
         network = law.network._replace(
@@ -114,7 +112,7 @@ def with_neural_term(
 
 
 def _new_units(
-    survey: Survey, space: Space, hidden: int, random: np.random.Generator
+    survey: Survey, metric: Metric, hidden: int, random: np.random.Generator
 ) -> np.ndarray:
     """Most directions of a long history are noise.
 
@@ -122,7 +120,7 @@ def _new_units(
     plus a random bias.
     """
     signals, signal = survey.law.signals, survey.seen @ survey.lift
-    moves, count, basis = signals.shape[0], len(signal), _unit_basis(space, signal)
+    moves, count, basis = signals.shape[0], len(signal), _unit_basis(metric)
     flat = survey.batches.table.reshape(count, -1)
     causes = flat[:, np.ptp(flat, axis=0) > 0]
     causes = (causes - causes.mean(0)) / causes.std(0)
@@ -131,12 +129,12 @@ def _new_units(
         target = causes @ random.standard_normal(causes.shape[1])
         estimate = basis.pull(np.tile(target @ signal / count, (moves, 1)))
         if not estimate.any():
-            estimate = random.standard_normal(space.size)
+            estimate = random.standard_normal(basis.space.size)
         estimate *= _SPREAD * np.sqrt(moves) / np.linalg.norm(estimate)
         bias = basis.pull(np.tile(random.normal(0, _SPREAD) * signal.mean(0), (moves, 1)))
         units.append(basis.expand(estimate + bias)[:, open_columns(signals)])
     return np.stack(units, axis=1).reshape(signals.intervals, len(signals.inputs), hidden, -1)
 
 
-def _unit_basis(space: Space, signal: np.ndarray) -> Basis:
-    return whiten(space, np.eye(len(space.origin)), signal.T @ signal / len(signal))
+def _unit_basis(metric: Metric) -> Basis:
+    return whiten(metric.basis.space, np.eye(len(metric.curvature)), metric.moments)

@@ -47,7 +47,7 @@ def refine(
 
     Args:
         law: The law to start from.
-        scenarios: Those to train on. They need no optima, so give a few thousand.
+        scenarios: Those to train on. Only 48 of them are solved, so give a few thousand.
         hidden: The width of a neural term to add, which starts at zero; 0 for none.
         risk: For a process with limits. By default the law's own, or 0.01.
         seed: For the noise and the choice of scenarios.
@@ -134,7 +134,7 @@ def train_without_limits(
     )
     history, best, lowest = [mean_and_stderr(before)[0]], None, before
     first = [] if trainer.start() is start else [trainer.law]
-    for law in itertools.chain(first, trainer.cycle(trainer.budget.rounds(limits=False))):
+    for law in itertools.chain(first, trainer.cycle()):
         costs = costs_of(law)
         history.append(mean_and_stderr(costs)[0])
         if _gain(before, costs) > 0 and mean_and_stderr(lowest - costs)[0] > 0:

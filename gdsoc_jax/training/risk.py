@@ -61,13 +61,17 @@ def train_at_risk(
     aim = max(((np.sqrt(margin**2 + 4 * risk) - margin) / 2) ** 2, risk / 3)
     infeasible = np.broadcast_to(infeasible, len(nominal.model.limits))
     aims, attempts = np.minimum(aim + infeasible * (infeasible > risk), 0.5), []
+    history: tuple[float, ...]
     while True:
-        chance, allowed = Chance.of(nominal, aims), np.maximum(1.3 * aims, risk)
-        trainer = Trainer(law, nominal, space, training, stream(seed, "training"), chance, hidden)
-        found = Trained(law, aims, 0.0)
+        found, history, allowed = Trained(law, aims, 0.0), (), np.maximum(1.3 * aims, risk)
         if space.size:
+            chance = Chance.of(nominal, aims, gains=bool(space.columns.any()))
+            trainer = Trainer(
+                law, nominal, space, training, stream(seed, "training"), chance, hidden
+            )
             found = train_in_cycles(trainer, count, seed + 1)
-        attempts.append((found, tuple(trainer.costs)))
+            history = tuple(trainer.costs)
+        attempts.append((found, history))
         missed = (found.fractions > allowed) & (aims < 0.5)
         if not missed.any() or len(attempts) >= budget.attempts:
             break

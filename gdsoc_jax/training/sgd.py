@@ -17,7 +17,6 @@ from gdsoc_jax.closed_loop.loop import Batches, Loop
 from gdsoc_jax.law.law import Law
 from gdsoc_jax.law.policy import Network, Policy, command, gains_of
 from gdsoc_jax.model.signals import Signals
-from gdsoc_jax.quadratic.space import Space
 from gdsoc_jax.quadratic.whitening import Basis
 from gdsoc_jax.runtime import kernels
 from gdsoc_jax.runtime.arrays import AnyArray
@@ -37,8 +36,8 @@ class Rule(NamedTuple):
     """The fraction of a Newton step."""
     polyak: float = 0.4
     """The most that it may promise to gain, as a fraction of the loss."""
-    radius: float = 0.007
-    """The trust radius: the root mean square change of a command, as a fraction of its range.
+    radius: float = 0.02
+    """The first trust radius: the root mean square change of a command, as a fraction of its range.
 
     With none, `haldane_bioreactor` lost 2.7 times as much.
     """
@@ -49,6 +48,9 @@ class Rule(NamedTuple):
 
 
 _RULE = Rule()
+# After these steps the trust radius shrinks as 1 / √steps. A fixed one is either slow to leave the
+# recipe on `polymerisation`, or lets a rare long step undo the training on `haldane_bioreactor`.
+_EARLY = 50
 # Each batch's gradient is clipped to this many times the 15/16 quantile of their norms. Without
 # that and Polyak's step, `polymerisation` lost 9 % more.
 _CLIP_FACTOR = 4.0
@@ -75,10 +77,11 @@ class Descent(NamedTuple):
         return cls(loss, neural, kernels.call(_no_memory, None, inner))
 
     def step(
-        self, sample: Survey, gradients: np.ndarray, basis: Basis, rate: float
+        self, sample: Survey, gradients: np.ndarray, basis: Basis, rate: float, taken: int
     ) -> tuple[Law, "Descent"]:
-        """From the sample's law. `rate` is a factor on the step."""
-        law, scalars = sample.law, np.array([rate, *_RULE])
+        """From the sample's law, after `taken` steps. `rate` is a factor on the step."""
+        rule = _RULE._replace(radius=_RULE.radius / np.sqrt(1 + taken / _EARLY))
+        law, scalars = sample.law, np.array([rate, *rule])
         weights, memory = kernels.call(
             _step, law.signals, self, (law.H, law.network), basis, scalars, sample.seen, gradients
         )
@@ -88,7 +91,7 @@ class Descent(NamedTuple):
 
 @np.errstate(all="ignore")
 def gradients_of(
-    law: Law, coarse: CoarseModel, space: Space, penalty: Penalty | None, batches: Batches
+    law: Law, coarse: CoarseModel, penalty: Penalty | None, batches: Batches, leaky: bool
 ) -> tuple[Survey, np.ndarray]:
     """The batches, and gradients of their mean cost and penalty in the commands.
 
@@ -101,9 +104,7 @@ def gradients_of(
     )
     good = np.isfinite(run.cost + gradients.sum((1, 2)))
     gradients[~good], run.cost[~good] = 0, np.nan
-    # The best setpoint that moves share may well clip some of them, so only their own ones leak.
-    leak = _LEAK * (space.setpoints_about(law.H).size == len(law.H))
-    gradients = _in_commands(_norm_clipped(gradients * scale) / scale, run.sides, leak)
+    gradients = _in_commands(_norm_clipped(gradients * scale) / scale, run.sides, _LEAK * leaky)
     return Survey(law, batches, run), gradients / len(batches)
 
 
@@ -164,10 +165,10 @@ def _step(
         cost = ((moved @ neural.stiffness) * moved).sum(1).mean() / (2 * loss)
         step["inner"] /= jnp.sqrt(jnp.maximum(1, cost / rule.inner_cost))
 
-    def after(length: Array) -> Point:
+    def after(length: Array | float) -> Point:
         return {name: -length * each for name, each in step.items()}
 
-    change = (commands_at(after(rate)) - commands) / np.array(signals.scale)
+    change = (commands_at(after(1.0)) - commands) / np.array(signals.scale)
     length = rate * jnp.minimum(1, rule.radius / jnp.sqrt((change**2).mean(0).max()))
     return weights_at(after(length)), jax.tree.leaves(state)
 

@@ -1,4 +1,4 @@
-"""Where training starts: the best of the given law, the recipe, and laws between them.
+"""Where training starts: at the given law if it is clearly sound, and otherwise at the recipe.
 
 A poor start is a trap: steps are short, and a move that is always clipped has no gradient. From the
 quadratic design alone, the best recipe of `chain` lost five times as much.
@@ -18,8 +18,9 @@ from gdsoc_jax.training.chance import Chance
 from gdsoc_jax.training.coarse import FEW_FAILURES, CoarseModel
 from gdsoc_jax.training.survey import Survey
 
-# Fractions of the given law's feedback that are tried.
-_FEEDBACK_FRACTIONS = (0.0, 0.5, 0.15)
+# A law that does better with this fraction of its feedback is not sound. Started from there and not
+# from the recipe, `phycocyanin` lost 5 % more, and `polymerisation` up to a quarter more.
+_WEAKER = 0.5
 
 
 def best_start(
@@ -27,7 +28,7 @@ def best_start(
 ) -> Law:
     """On the batches of the `recipe`. It fits `chance` to them."""
     if chance:
-        chance.follow(coarse, recipe.run)
+        chance.fit(coarse, recipe.run)
 
     def merit(run: Rollout) -> np.ndarray:
         if not chance:
@@ -36,9 +37,10 @@ def best_start(
         return chance.costs(coarse.model, run, chance.penalty._replace(margin=0 * chance.margins))
 
     plain = _nearest_to(recipe, space, coarse.nominal)
-    others = (plain + fraction * (law.H - plain) for fraction in _FEEDBACK_FRACTIONS)
+    others = (plain, plain + _WEAKER * (law.H - plain))
     laws = [law, *(dataclasses.replace(law, H=H, network=None) for H in others)]
-    return laws[_best_of(np.array([merit(coarse.run(law, recipe.batches)) for law in laws]))]
+    best = _best_of(np.array([merit(coarse.run(law, recipe.batches)) for law in laws]))
+    return laws[min(best, 1)]
 
 
 def _nearest_to(recipe: Survey, space: Space, nominal: Nominal) -> np.ndarray:

@@ -13,7 +13,7 @@ from gdsoc_jax.model.noise import readings
 from gdsoc_jax.optimum.search.nominal import Nominal
 from gdsoc_jax.quadratic.samples import nominal_curvature
 from gdsoc_jax.runtime.arrays import Rows
-from gdsoc_jax.runtime.records import take
+from gdsoc_jax.runtime.records import joined, take
 from gdsoc_jax.simulation.rollout import Rollout
 from gdsoc_jax.training.coarse import CoarseModel
 from gdsoc_jax.training.penalty import Penalty
@@ -32,9 +32,8 @@ class Survey:
     @classmethod
     def joined(cls, law: Law, parts: Sequence["Survey"]) -> "Survey":
         """Batches under laws that are near `law`."""
-        runs = zip(*(part.run for part in parts), strict=True)
         batches = Batches.joined([part.batches for part in parts])
-        return cls(law, batches, Rollout(*map(np.concatenate, runs)))
+        return cls(law, batches, joined(*(part.run for part in parts)))
 
     def take(self, rows: Rows) -> "Survey":
         return Survey(self.law, self.batches.take(rows), take(self.run, rows))

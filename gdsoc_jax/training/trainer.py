@@ -26,7 +26,7 @@ from gdsoc_jax.training.budget import Budget
 from gdsoc_jax.training.chance import Chance
 from gdsoc_jax.training.coarse import CoarseModel
 from gdsoc_jax.training.gauge import Gauge
-from gdsoc_jax.training.metric import Metric
+from gdsoc_jax.training.metric import Damping, Metric
 from gdsoc_jax.training.neural import Neural, with_neural_term
 from gdsoc_jax.training.sgd import Descent, gradients_of
 from gdsoc_jax.training.starts import best_start
@@ -55,6 +55,8 @@ class Trainer:
     hidden: int = 0
     failures: int = 0
     """Training batches that went NaN and gave no gradient."""
+    steps: int = 0
+    """Those taken so far."""
     costs: list[float] = dataclasses.field(default_factory=list)
     """The mean of each round's survey."""
     coarse: CoarseModel = dataclasses.field(init=False)
@@ -73,21 +75,28 @@ class Trainer:
         self.law = best_start(self.law, self.space, self.coarse, recipe, chance)
         return self.law
 
-    def cycle(self, rounds: int) -> Iterator[Law]:
-        """Give the law after each round. The rate falls to zero towards the last."""
+    def cycle(self, size: int = 1) -> Iterator[Law]:
+        """Give the law after each round. Each step has `size` times the usual batches.
+
+        The rate, of the law and of the multipliers, falls to zero towards the last round.
+        """
+        rounds = self.budget.rounds(bool(self.chance))
         # A law that is better trained often needs a coarser mesh than its start did.
         self.coarse, seen = CoarseModel.coarsest(self.nominal), None
         with task("Training", rounds, "rounds", unasked=True) as advance, one_blas_thread():
             for done in range(rounds):
                 survey = self._confirmed(seen) if seen else self.survey(self.law)
                 self.costs.append(float(survey.run.cost.mean()))
-                loss = self.gauge.loss(self.law)
-                if self.chance:
-                    self.chance.follow(self.coarse, survey.run, loss if seen else 0.0)
-                    loss += self.chance.cost_to_come
                 steps = self.budget.steps(bool(self.chance), bool(self.hidden))
                 left = np.linspace(rounds - done, rounds - done - 1, steps, endpoint=False) / rounds
-                seen = self._round(survey, loss, np.minimum(left / _COOLDOWN, 1))
+                rates, loss = np.minimum(left / _COOLDOWN, 1), self.gauge.loss(self.law)
+                if self.chance:
+                    if seen:
+                        self.chance.update(self.coarse, survey.run, loss, rates[0])
+                    else:
+                        self.chance.fit(self.coarse, survey.run)
+                    loss += self.chance.cost_to_come
+                seen = self._round(survey, loss, rates, size)
                 advance(1)
                 yield self.law
 
@@ -100,7 +109,7 @@ class Trainer:
         curvature = survey.curvature(self.nominal)
         if self.chance:
             curvature += self.chance.curvature(self.coarse, survey, self.random)
-        return Metric.of(self.space, survey, curvature, loss)
+        return Metric.of(self.space, survey, curvature, Damping.of(self.nominal, curvature, loss))
 
     @property
     def _surveyed(self) -> int:
@@ -114,22 +123,24 @@ class Trainer:
         self.budget = Budget.for_steps(self.coarse.model, survey.run)
         return survey
 
-    def _round(self, survey: Survey, loss: float, rates: np.ndarray) -> Survey:
+    def _round(self, survey: Survey, loss: float, rates: np.ndarray, size: int) -> Survey:
         """Take a step for each factor on the rate, and give the batches of the later ones."""
         metric = self.metric(survey, loss)
         neural = None
         if self.hidden:
-            survey = with_neural_term(survey, self.space, self.hidden, self.random)
-            neural = Neural.of(survey, self.space, metric.curvature, self.random)
+            survey = with_neural_term(survey, metric, self.hidden, self.random)
+            neural = Neural.of(survey, metric, self.random)
         self.law, descent = survey.law, Descent.of(loss, neural)
         count = max(self.budget.batch(_BATCH), _FEW * (2 if self.chance else 1))
-        draws = self.pool.draws(len(rates), count, self.random.spawn(1)[0])
+        draws = self.pool.draws(len(rates), size * count, self.random.spawn(1)[0])
         samples = collections.deque[Survey](maxlen=math.ceil(self._surveyed / count))
         penalty = self.chance.penalty if self.chance else None
+        # The best setpoint that moves share may well clip some of them, so only own ones leak.
+        leaky = self.space.setpoints_about(self.law.H).size == len(self.law.H)
         for rate, batches in zip(rates, ahead(draws), strict=True):
-            sample, gradients = gradients_of(self.law, self.coarse, self.space, penalty, batches)
+            sample, gradients = gradients_of(self.law, self.coarse, penalty, batches, leaky)
             self.failures += int(np.isnan(sample.run.cost).sum())
-            metric = metric.renewed_for(sample)
-            self.law, descent = descent.step(sample, gradients, metric.basis, rate)
+            self.law, descent = descent.step(sample, gradients, metric.basis, rate, self.steps)
+            self.steps += 1
             samples.append(sample)
         return Survey.joined(self.law, samples)

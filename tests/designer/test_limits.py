@@ -130,7 +130,7 @@ def test_a_move_that_is_always_clipped_is_drawn_back_inside():
     space = space_of(process.signals, gd.Structure("scheduled"), ())
     pool, chance = Pool.widest(process, scenarios), Chance.of(nominal, np.array([0.05]))
     trainer = Trainer(stuck, nominal, space, pool, np.random.default_rng(0), chance)
-    *_, law = trainer.cycle(trainer.budget.rounds(limits=True))
+    *_, law = trainer.cycle()
     assert law.H[0, 0] == pytest.approx(1 - stats.norm(0, 0.1).isf(0.05), abs=0.01)
 
 
