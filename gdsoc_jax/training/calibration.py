@@ -5,7 +5,6 @@ and Wright (2006), sections 18.1 and 11.1.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +30,9 @@ _INSIDE = 0.005
 _RIDGE = 1e-6
 # The most steps of Broyden's method.
 _TRIES = 6
-# Batches outside the kept ones that are watched, and how often the kept ones may be chosen. On
+# Batches outside the kept ones that are watched, and how often the problem may be posed. On
 # `phycocyanin`, one step took 0.9 % of all batches from outside them to beyond a limit.
-_WATCHED, _CHOICES = 2048, 3
+_WATCHED, _PASSES = 2048, 3
 # The value of a limit in a batch that went NaN, which so counts as breaking it.
 _FAILED = 1e100
 
@@ -47,23 +46,27 @@ class _Try(NamedTuple):
 
 def calibrate(trainer: Trainer, count: int, seed: int) -> tuple[Law, np.ndarray]:
     """The law whose binding quantiles are zero on `count` batches, and `Trained.fractions`."""
-    chance, start = trainer.chance, trainer.law
+    chance, law = trainer.chance, trainer.law
     assert chance is not None
-    survey = trainer.survey(start)
+    for _ in range(_PASSES):
+        basis, jacobian = _linearised(trainer, chance, law)
+        tail = _Tail.of(chance, trainer.pool, law, count, seed)
+        z, law, _, fractions = _broyden(tail, law, basis, jacobian)
+        if not (z.any() and (tail.errors(fractions).max() > 1 or tail.misses_some(law))):
+            break
+    return law, fractions
+
+
+def _linearised(trainer: Trainer, chance: Chance, law: Law) -> tuple[Basis, np.ndarray]:
+    """Whitened coordinates about `law`, and the quantiles' Jacobian in them."""
+    survey = trainer.survey(law)
     chance.fit(trainer.coarse, survey.run)
-    basis = trainer.metric(survey, trainer.gauge.loss(start) + chance.cost_to_come).basis
+    basis = trainer.metric(survey, trainer.gauge.loss(law) + chance.cost_to_come).basis
     jacobian = np.array([*map(basis.pull, chance.quantile_gradients(trainer.coarse, survey))])
     # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
-    if (setpoints := trainer.space.setpoints_about(start.H).size) >= len(jacobian):
+    if (setpoints := trainer.space.setpoints_about(law.H).size) >= len(jacobian):
         jacobian[:, setpoints:] = 0
-    laws = [start]
-    for _ in range(_CHOICES):
-        tail = _Tail.of(chance, trainer.pool, laws, count, seed)
-        best = _broyden(tail, start, basis, jacobian.copy())
-        if not (best.z.any() and tail.misses_some(best.law)):
-            break
-        laws.append(best.law)
-    return best.law, best.fractions
+    return basis, jacobian
 
 
 def _broyden(tail: "_Tail", start: Law, basis: Basis, jacobian: np.ndarray) -> _Try:
@@ -77,7 +80,7 @@ def _broyden(tail: "_Tail", start: Law, basis: Basis, jacobian: np.ndarray) -> _
         return _Try(z, law, chance.quantiles_of(worst), (worst > 0).mean(0))
 
     def miss(found: _Try, binding: np.ndarray) -> float:
-        errors = (found.fractions - chance.fractions) / np.sqrt(chance.fractions / tail.count)
+        errors = tail.errors(found.fractions)
         return float(np.maximum(errors, -_BELOW * errors * binding).max())
 
     best, length = tried(np.zeros(jacobian.shape[1])), 1.0
@@ -116,7 +119,7 @@ def _sqp_step(
 
 @dataclasses.dataclass(frozen=True)
 class _Tail:
-    """Those of `count` batches that come nearest to a limit under any of some laws.
+    """Those of `count` batches that come nearest to a limit under a law.
 
     They run on the accurate model, since training can hide a peak from the coarse one.
     """
@@ -128,15 +131,20 @@ class _Tail:
     count: int
 
     @classmethod
-    def of(cls, chance: Chance, pool: Pool, laws: Sequence[Law], count: int, seed: int) -> "_Tail":
+    def of(cls, chance: Chance, pool: Pool, law: Law, count: int, seed: int) -> "_Tail":
         kept, watched, seen = [], [], 0
         for batches in pool.sweep(count, seed):
-            near = np.any([_highest(chance, _worst(chance, law, batches)) for law in laws], axis=0)
+            near = _highest(chance, _worst(chance, law, batches))
             kept.append(batches.take(near))
             if not seen:
                 watched.append(batches.take(np.flatnonzero(~near)[:_WATCHED]))
             seen += len(batches)
         return cls(chance, Batches.joined(kept), watched[0], seen)
+
+    def errors(self, fractions: np.ndarray) -> np.ndarray:
+        """How far these are above their aims, in standard errors."""
+        aims = self.chance.fractions
+        return np.asarray((fractions - aims) / np.sqrt(aims / self.count))
 
     def misses_some(self, law: Law) -> bool:
         """Whether `law` breaks a limit in a batch that was left out."""

@@ -90,6 +90,7 @@ def refine(
         method="neural" if hidden else "refined",
         scenarios=given.count,
         seen=law.seen,
+        trained=law.trained,
     )
     if risk is None and not nominal.model.limits:
         result = train_without_limits(start, nominal, space, Pool(plant, given), hidden, seed)

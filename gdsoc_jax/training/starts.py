@@ -38,7 +38,7 @@ def best_start(
 
     plain = _nearest_to(recipe, space, coarse.nominal)
     others = (plain, plain + _WEAKER * (law.H - plain))
-    laws = [law, *(dataclasses.replace(law, H=H, network=None) for H in others)]
+    laws = [law, *(dataclasses.replace(law, H=H, network=None, trained=False) for H in others)]
     best = _best_of(np.array([merit(coarse.run(law, recipe.batches)) for law in laws]))
     return laws[min(best, 1)]
 

@@ -40,6 +40,8 @@ _BATCH, _SURVEY, _FEW = 256, 2048, 64
 _COOLDOWN = 0.4
 # The batches on which starts are compared.
 _COMPARED = 1024
+# A trained law counts as having taken these steps, so that its next ones are short.
+_TRAINED = 400
 
 
 @dataclasses.dataclass
@@ -73,6 +75,7 @@ class Trainer:
         recipe = self.survey(as_recipe(self.law), self.budget.batch(_COMPARED))
         chance = self.chance and dataclasses.replace(self.chance)
         self.law = best_start(self.law, self.space, self.coarse, recipe, chance)
+        self.steps = _TRAINED * self.law.trained
         return self.law
 
     def cycle(self, size: int = 1) -> Iterator[Law]:
