@@ -12,6 +12,7 @@ from scipy import stats
 
 import gdsoc_jax as gd
 from gdsoc_jax.closed_loop.statistics import fraction_interval, mean_interval
+from gdsoc_jax.training.risk import DEFAULT_RISK
 
 from .gallery import LIMITED, Plant
 from .laws import seconds_per_move
@@ -22,13 +23,10 @@ from .peers.shrinking import ShrinkingHorizon
 from .peers.workers import Workers
 from .plant_laws import DESIGN, HIDDEN, REPEATS, TEST, designs_on, timed_apart_from_compiling
 
-RISK = 0.01
 SHRINKING, MULTI_STAGE = "EKF + IPOPT", "EKF + do-mpc"
 # The filter's process noise. Of 0, 0.03, 0.1 and 0.3, the last two did best, but on
 # `polymerisation` any noise upsets the mass balance that its terminal limit needs.
 DOUBT = dict.fromkeys(LIMITED, 0.2) | {"polymerisation": 0.0}
-# Where training on noise-free sensors is known to succeed: see the gallery's page.
-FLOORED = ["phycocyanin"]
 
 
 class Peer(NamedTuple):
@@ -46,10 +44,12 @@ def _shrinking(elements: int, tuning: int, scenarios: int, repeats: int) -> Peer
     return Peer(planner, (32, 48), (tuning,), scenarios, repeats)
 
 
-# The slower a peer, the fewer batches it gets. These take about 15 minutes on two cores.
+# The slower a peer, the fewer batches it gets. These take about 20 minutes on two cores.
 PEERS = {
-    # Tuning do-mpc's back-off diverges here, so it has no fair figure.
-    "haldane_bioreactor": {SHRINKING: _shrinking(2, 256, TEST, 2)},
+    "haldane_bioreactor": {
+        SHRINKING: _shrinking(2, 256, TEST, 2),
+        MULTI_STAGE: Peer(functools.partial(MultiStage, close=True), (), (24, 48), 128, 1),
+    },
     "penicillin": {SHRINKING: _shrinking(3, 128, TEST, 1)},
     "phycocyanin": {SHRINKING: _shrinking(2, 384, TEST, 2)},
     "polymerisation": {
@@ -103,18 +103,17 @@ def _compared(plant: Plant, earlier: Mapping[str, Any]) -> dict[str, Any]:
 
     for label, design in list(designs_on(process, uncertainty).items())[1:]:
         record(label, design, test)
-    if plant.name in FLOORED:
-        seeing = process.replace(
-            measure=lambda t, x, p: {f"true {name}": value for name, value in {**x, **p}.items()},
-            noise={name: process.noise[name] for name in process.inputs},
-        )
-        optima = gd.optimize(seeing, gd.sample(seeing, uncertainty, DESIGN))
-        # With the true states and parameters, the past says nothing more.
-        record(
-            "floor",
-            lambda: gd.refine(gd.design(optima, "varying"), optima.scenarios, HIDDEN),
-            gd.optimize(seeing, test.scenarios),
-        )
+    seeing = process.replace(
+        measure=lambda t, x, p: {f"true {name}": value for name, value in {**x, **p}.items()},
+        noise={name: process.noise[name] for name in process.inputs},
+    )
+    optima = gd.optimize(seeing, gd.sample(seeing, uncertainty, DESIGN))
+    # With the true states and parameters, the past says nothing more.
+    record(
+        "floor",
+        lambda: gd.refine(gd.design(optima, "varying"), optima.scenarios, HIDDEN),
+        gd.optimize(seeing, test.scenarios),
+    )
     neural = results["neural"]
     for label, peer in PEERS[plant.name].items():
         own = earlier.get(label) or _of_peer(plant, peer, test, neural.trajectories().noise)
@@ -152,7 +151,7 @@ def _of_peer(plant: Plant, peer: Peer, test: gd.Optima, noise: np.ndarray) -> di
             table = random.uniform(*setting.ranges, (count, setting.ranges.shape[1]))
             worst = results(table, random.standard_normal((count, *noise.shape[2:])))[1]
             worst = worst if stage < len(peer.shaping) else worst.max(1, keepdims=True)
-            back_offs = np.maximum(back_offs + tail_quantile(worst, RISK), 0)
+            back_offs = np.maximum(back_offs + tail_quantile(worst, DEFAULT_RISK), 0)
             print(plant.name, count, back_offs.max(0), file=sys.stderr, flush=True)
         columns = (
             np.broadcast_to(dict(test.scenarios).get(name, value), TEST)

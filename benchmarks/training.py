@@ -28,16 +28,18 @@ def _rule(**changes: float) -> Patch:
 
 WITHOUT: dict[str, Patch] = {
     "the choice of start": (trainer, "best_start", lambda law, *_: law),
-    "renewing stale moments": (metric, "_STALE", OFF),
-    "damping": (metric, "_FAR", OFF),
+    "damping the curvature": (metric, "_FAR", OFF),
+    "damping the moments": (metric, "_SHIFT", 0.0),
     "the least free fraction": (survey, "_LEAST_FREE", 1e-4),
     "the trust radius": _rule(radius=OFF),
+    "shrinking it": (sgd, "_EARLY", OFF),
     "Polyak's step": _rule(polyak=OFF),
     "the cooldown": (trainer, "_COOLDOWN", 1 / OFF),
     "clipping gradients": (sgd, "_CLIP_FACTOR", OFF),
     "the leak": (sgd, "_LEAK", 0.0),
     "the broad margin": (chance, "_TAIL", 0.04),
     "half steps of multipliers": (chance, "_UPDATE", 1.0),
+    "a broken limit's least multiplier": (chance, "_FELT", 0.0),
     "holding multipliers": (chance, "_SETTLING", 0.0),
     "the cap on a multiplier's step": (chance, "_MOST_UPDATE", 100.0),
 }
@@ -48,8 +50,9 @@ def seeds(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
     data, rows = {}, []
     for name in names or (["phycocyanin"] if small else LIMITED):
         runs = [_trained(name, seed) for seed in range(2 if small else SEEDS)]
-        more = 4 * runs[0]["rounds"]
-        patches = (cycles, "_ENOUGH", -np.inf), (Budget, "most_rounds", more)
+        # Each cycle doubles the effort.
+        more = runs[0]["cycles"] + 2
+        patches = (cycles, "_ENOUGH", -np.inf), (Budget, "cycles", more)
         data[name] = {"seeds": runs, "longer": (longer := _trained(name, 0, *patches))}
         losses = [run["loss"] for run in runs]
         rows.append(
@@ -57,7 +60,7 @@ def seeds(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
                 f"`{name}`",
                 ", ".join(map(digits, losses)),
                 f"{100 * (max(losses) / min(losses) - 1):.1f}",
-                ", ".join(str(run["rounds"]) for run in runs),
+                ", ".join(str(run["cycles"]) for run in runs),
                 *(
                     f"{sum(run[key] for run in runs)} of {len(runs)}"
                     for key in ("converged", "met")
@@ -65,9 +68,9 @@ def seeds(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
                 f"{100 * (1 - longer['loss'] / losses[0]):.1f}",
             ]
         )
-    header = ["plant", "loss by seed", "apart, %", "rounds", "converged", "risk shown"]
+    header = ["plant", "loss by seed", "apart, %", "cycles", "converged", "risk shown"]
     title = f"`history` at a risk of 1 %, on {TEST} common scenarios with {REPEATS} batches each"
-    return Section(title, [*header, "gain from 4 times the rounds, %"], rows, data)
+    return Section(title, [*header, "gain from 4 times the effort, %"], rows, data)
 
 
 def heuristics(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
@@ -105,12 +108,13 @@ def _trained(name: str, seed: int, *patches: Patch) -> dict[str, Any]:
         try:
             law = gd.design(_optima(name, DESIGN, seed), "history", seed=seed)
         except gd.SolveError:
-            return {"loss": np.inf, "met": False, "converged": False, "rounds": 0}
+            return {"loss": np.inf, "met": False, "converged": False, "cycles": 0}
     figures = {
         "loss": gd.evaluate(law, _optima(name, TEST, SEEDS), REPEATS).mean,
+        "broken": max(law.risk.shares.values()) if law.risk else 0.0,
         "met": law.risk is None or law.risk.met,
         "converged": law.converged,
-        "rounds": len(law.history),
+        "cycles": len(law.history) // Budget(1).rounds(limits=True),
     }
     print(name, seed, [patch[1] for patch in patches], figures, file=sys.stderr, flush=True)
     return figures

@@ -18,16 +18,22 @@ _DEGREE, _ELEMENTS = 2, 2
 _STEADY_LENGTH = 0.1
 # With IPOPT's default barrier, the first moves of `haldane_bioreactor` reach the iteration limit.
 _IPOPT = COLD | {"tol": 1e-5, "mumps_pivot_order": 0}
+# Far from the last plan, IPOPT finds spurious roots of that plant's collocation equations. From a
+# start as close as this, it does not solve the first moves of `polymerisation`.
+_CLOSE = {"mu_strategy": "monotone", "mu_init": 1e-5, "bound_mult_init_method": "mu-based"}
+_CLOSE |= dict.fromkeys(["bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"], 1e-6)
 
 
 class MultiStage:
     """The tree has three values of each uncertain parameter, and branches once, as in the examples.
 
     Those keep the prior's extremes throughout. Here the tree narrows as the filter learns, which
-    costs less. Time is counted in intervals, whose length is a last input.
+    costs less. Time is counted in intervals, whose length is a last input. With `close`, IPOPT
+    starts close to the last plan.
     """
 
-    def __init__(self, setting: Setting) -> None:
+    def __init__(self, setting: Setting, close: bool = False) -> None:
+        self._ipopt = _IPOPT | _CLOSE if close else _IPOPT
         self._setting, recipe = setting, setting.recipe
         uncertain = np.ptp(setting.ranges, axis=0) > 0
         self._tree = np.array([*itertools.product(*([0, -1, 1][: 1 + 2 * u] for u in uncertain))])
@@ -103,7 +109,7 @@ class MultiStage:
             collocation_ni=_ELEMENTS,
             nl_cons_check_colloc_points=True,
             store_lagr_multiplier=False,
-            nlpsol_opts={"ipopt": _IPOPT, "print_time": False, "show_eval_warnings": False},
+            nlpsol_opts={"ipopt": self._ipopt, "print_time": False, "show_eval_warnings": False},
         )
         mpc.set_objective(equations.end(x, v, p)[0] / scales.cost, length * running / scales.cost)
         move_cost = equations.by_input("move_cost") * equations.span**2 / scales.cost

@@ -22,15 +22,16 @@ _UNKNOWN = 2
 _CHEAP = 1200
 # With less of the budget, training would achieve little, so costlier plants take longer instead.
 _LEAST_FRACTION = 0.025
-# Broken limits that a check expects to see. Below this fraction of the budget, it gets fewer.
-_EVENTS, _FULL_CHECK = 1000, 0.25
+# The fewest and the most broken limits that a check expects to see. Between, it gets the most
+# times the cheapness over the third. With fewer, a law must back off further to show its risk.
+_FEWEST_EVENTS, _EVENTS, _FULL_CHECK = 100, 1000, 0.1
 _MOST_BATCHES = 400_000
 
 
 @dataclasses.dataclass(frozen=True)
 class Budget:
-    fraction: float
-    """Of the full budget."""
+    cheapness: float
+    """1 where a batch costs as much as the full budget allows."""
 
     @classmethod
     def of(cls, nominal: Nominal) -> "Budget":
@@ -44,7 +45,12 @@ class Budget:
         each = _IMPLICIT if is_implicit(model.solver) else _ADAPTIVE if model.adaptive else 1
         each *= 1 + _UNKNOWN * len(model.unknowns)
         work = each * np.median(run.attempts.sum(1)) * model.integrated
-        return cls(float(np.clip(_CHEAP / max(work, 1), _LEAST_FRACTION, 1)))
+        return cls(float(_CHEAP / max(work, 1)))
+
+    @property
+    def fraction(self) -> float:
+        """Of the full budget."""
+        return min(max(self.cheapness, _LEAST_FRACTION), 1)
 
     def rounds(self, limits: bool) -> int:
         """In a cycle. Without limits there is only one."""
@@ -73,4 +79,5 @@ class Budget:
 
     def for_risk(self, risk: float) -> int:
         """The batches on which a risk is set, and those on which it is checked."""
-        return int(min(_EVENTS * min(self.fraction / _FULL_CHECK, 1) / risk, _MOST_BATCHES))
+        events = np.clip(_EVENTS * self.cheapness / _FULL_CHECK, _FEWEST_EVENTS, _EVENTS)
+        return int(min(events / risk, _MOST_BATCHES))

@@ -24,9 +24,9 @@ from gdsoc_jax.training.survey import Survey
 # The margin takes in at least this fraction of the batches. At 0.04, the noise of the gradient
 # made `haldane_bioreactor` lose 2.8 times as much, and `phycocyanin` 5 times.
 _TAIL = 0.15
-# Setpoints alone suffer little from that noise. With this margin, the best recipes of those plants
-# lose 2 to 4 % less.
-_TAIL_FOR_SETPOINTS = 0.06
+# Setpoints alone suffer little from that noise. With this margin, the best recipe of
+# `haldane_bioreactor` loses 2 % less. At 0.06 it does not converge.
+_TAIL_FOR_SETPOINTS = 0.1
 # The fraction of a step of the method of multipliers that is taken, and the largest factor by which
 # that may change a multiplier. With whole steps, the noise of a quantile swings it by a quarter.
 _UPDATE, _MOST_UPDATE = 0.5, 1.5
