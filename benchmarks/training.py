@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import gdsoc_jax as gd
-from gdsoc_jax.training import chance, cycles, metric, sgd, survey, trainer
+from gdsoc_jax.training import chance, cycles, metric, sgd, trainer
 from gdsoc_jax.training.budget import Budget
 
 from .gallery import LIMITED, Plant
@@ -30,17 +30,13 @@ WITHOUT: dict[str, Patch] = {
     "the choice of start": (trainer, "best_start", lambda law, *_: law),
     "damping the curvature": (metric, "_FAR", OFF),
     "damping the moments": (metric, "_SHIFT", 0.0),
-    "the least free fraction": (survey, "_LEAST_FREE", 1e-4),
     "the trust radius": _rule(radius=OFF),
     "shrinking it": (sgd, "_EARLY", OFF),
     "Polyak's step": _rule(polyak=OFF),
     "the cooldown": (trainer, "_COOLDOWN", 1 / OFF),
-    "clipping gradients": (sgd, "_CLIP_FACTOR", OFF),
     "the leak": (sgd, "_LEAK", 0.0),
     "the broad margin": (chance, "_TAIL", 0.04),
     "half steps of multipliers": (chance, "_UPDATE", 1.0),
-    "a broken limit's least multiplier": (chance, "_FELT", 0.0),
-    "holding multipliers": (chance, "_SETTLING", 0.0),
     "the cap on a multiplier's step": (chance, "_MOST_UPDATE", 100.0),
 }
 

@@ -30,16 +30,9 @@ _TAIL_FOR_SETPOINTS = 0.1
 # The fraction of a step of the method of multipliers that is taken, and the largest factor by which
 # that may change a multiplier. With whole steps, the noise of a quantile swings it by a quarter.
 _UPDATE, _MOST_UPDATE = 0.5, 1.5
-# The method wants the law to settle before multipliers rise, so none does while the cost of the
-# broken limits falls by this factor in a round. On `polymerisation` they otherwise ran a hundred
-# times too high, and its law lost up to five times more.
-_SETTLING = 0.97
 # The least ρ, as a multiple of the cost's curvature along the limit's gradient. It starts a limit
 # whose nominal multiplier is zero. At 2, it kept a limit of `phycocyanin` slack.
 _SOFTEST = 0.2
-# A broken limit's multiplier is at least that at which meeting it costs this fraction of the loss,
-# shared among the limits. One that was slack has next to none, which would take long to grow.
-_FELT = 1.0
 # The least margin, as the effect of this fraction of the inputs' ranges, for a noise-free batch.
 _THINNEST = 1e-4
 # The batches whose gradients estimate the penalty's curvature.
@@ -110,17 +103,12 @@ class Chance:
         """Fit the penalty to how these batches spread, none of which failed."""
         self._set_multipliers(coarse, self.multipliers, self._measure(coarse, run))
 
-    def update(self, coarse: CoarseModel, run: Rollout, loss: float, rate: float) -> None:
+    def update(self, coarse: CoarseModel, run: Rollout, rate: float) -> None:
         """Also take a step of the method of multipliers, shortened by the factor `rate`."""
-        before, binding = self.quantiles, self._measure(coarse, run)
-        quantiles, margins = self.quantiles, self.margins
+        binding = self._measure(coarse, run)
         ratio = (_mean_excess(coarse.model, run, self.penalty) / binding) ** (_UPDATE * rate)
-        broken = quantiles > margins / 2
-        now, then = (self.multipliers[broken] @ each[broken] for each in (quantiles, before))
-        most = np.where(broken & (now < _SETTLING * then), 1, _MOST_UPDATE)
-        felt = _FELT * broken * loss / len(margins) / np.maximum(quantiles + margins, margins)
-        factor = np.clip(ratio, 1 / _MOST_UPDATE, most)
-        self._set_multipliers(coarse, np.maximum(self.multipliers * factor, felt), binding)
+        factor = np.clip(ratio, 1 / _MOST_UPDATE, _MOST_UPDATE)
+        self._set_multipliers(coarse, self.multipliers * factor, binding)
 
     def _measure(self, coarse: CoarseModel, run: Rollout) -> np.ndarray:
         """Set the quantiles and margins. It gives each limit's mean excess, were it to bind."""

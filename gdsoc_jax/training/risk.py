@@ -19,6 +19,9 @@ from gdsoc_jax.training.trainer import Trainer
 DEFAULT_RISK = 0.01
 # The fraction of a table's rows that is kept for confirming the risk.
 HELD_OUT = 0.4
+# Training aims this far below the risk, so that it can be shown. The check's bound takes 1.6, and
+# the rest is 2.7 times the error of setting and of checking, which chance exceeds in 0.3 %.
+_STANDARD_ERRORS = 5.5
 _UNFINISHED = (
     "Training ended with its budget, and had not converged: its last cycle still changed the loss "
     "by {:.0f} %. The law's risk is checked all the same. `refine` trains it further."
@@ -56,8 +59,7 @@ def train_at_risk(
     """
     budget = Budget.of(nominal)
     count = budget.for_risk(risk)
-    # Aim below the risk by the sampling error of setting and checking it, so that it can be shown.
-    margin = 5 / np.sqrt(unseen.shape(count)[0] if unseen.scenarios else count)
+    margin = _STANDARD_ERRORS / np.sqrt(unseen.shape(count)[0] if unseen.scenarios else count)
     aim = max(((np.sqrt(margin**2 + 4 * risk) - margin) / 2) ** 2, risk / 3)
     infeasible = np.broadcast_to(infeasible, len(nominal.model.limits))
     aims, attempts = np.minimum(aim + infeasible * (infeasible > risk), 0.5), []

@@ -35,7 +35,10 @@ class Rule(NamedTuple):
     newton: float = 0.5
     """The fraction of a Newton step."""
     polyak: float = 0.4
-    """The most that it may promise to gain, as a fraction of the loss."""
+    """The most that it may promise to gain, as a fraction of the loss.
+
+    So a huge gradient, as near a pole of the model, gives a short step.
+    """
     radius: float = 0.02
     """The first trust radius: the root mean square change of a command, as a fraction of its range.
 
@@ -51,11 +54,8 @@ _RULE = Rule()
 # After these steps the trust radius shrinks as 1 / √steps. A fixed one is either slow to leave the
 # recipe on `polymerisation`, or lets a rare long step undo the training on `haldane_bioreactor`.
 _EARLY = 50
-# Each batch's gradient is clipped to this many times the 15/16 quantile of their norms. Without
-# that and Polyak's step, `polymerisation` lost 9 % more.
-_CLIP_FACTOR = 4.0
 # The fraction of its input's gradient that a clipped command may get, as in a leaky ReLU. With
-# none, a move that is always clipped stays so, and `lee_ramirez` lost 5 % more.
+# none, a move that is always clipped stays so, however much that loses.
 _LEAK = 0.3
 
 Weights = tuple[Float[AnyArray, "move signal"], Network | None]
@@ -97,14 +97,14 @@ def gradients_of(
 
     A batch with no gradient has a NaN cost.
     """
-    model, scale = coarse.model, np.array(law.signals.scale)
+    model = coarse.model
     weights = np.tile(np.eye(1, 1 + model.limit_rows), (len(batches), 1))
     gradients, run = Loop.of(model, law).sensitivity(
         batches, weights, coarse.mesh, penalty or Penalty.none(model)
     )
     good = np.isfinite(run.cost + gradients.sum((1, 2)))
     gradients[~good], run.cost[~good] = 0, np.nan
-    gradients = _in_commands(_norm_clipped(gradients * scale) / scale, run.sides, _LEAK * leaky)
+    gradients = _in_commands(gradients, run.sides, _LEAK * leaky)
     return Survey(law, batches, run), gradients / len(batches)
 
 
@@ -171,13 +171,6 @@ def _step(
     change = (commands_at(after(1.0)) - commands) / np.array(signals.scale)
     length = rate * jnp.minimum(1, rule.radius / jnp.sqrt((change**2).mean(0).max()))
     return weights_at(after(length)), jax.tree.leaves(state)
-
-
-def _norm_clipped(gradients: np.ndarray) -> np.ndarray:
-    """Clip the few that are huge, as near a pole of the model, or they would swamp the rest."""
-    lengths = np.sqrt((gradients**2).sum((1, 2), keepdims=True))
-    most = _CLIP_FACTOR * np.sort(lengths.ravel())[-1 - len(gradients) // 16]
-    return gradients * np.where((lengths > most) & (most > 0), most / lengths, 1)
 
 
 def _in_commands(gradients: np.ndarray, sides: np.ndarray, leak: float) -> np.ndarray:

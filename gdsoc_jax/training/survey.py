@@ -18,10 +18,6 @@ from gdsoc_jax.simulation.rollout import Rollout
 from gdsoc_jax.training.coarse import CoarseModel
 from gdsoc_jax.training.penalty import Penalty
 
-# A move counts as free in at least this fraction of batches, so that its steps stay bounded.
-# Without that, `haldane_bioreactor` and `phycocyanin` lost 2 to 6 % more.
-_LEAST_FREE = 0.1
-
 
 @dataclasses.dataclass(frozen=True)
 class Survey:
@@ -69,9 +65,7 @@ class Survey:
 
         free = ~self.run.clipped.reshape(len(self.batches), -1)
         pairs, unit = free.T.astype(float) @ free / len(free), np.eye(free.shape[1])
-        fraction = np.diag(pairs).copy()
-        np.fill_diagonal(pairs, np.maximum(fraction, _LEAST_FREE))
-        loop = (self.law.H @ nominal.gain + unit) * fraction - unit
+        loop = (self.law.H @ nominal.gain + unit) * np.diag(pairs) - unit
         response = solve_triangular(loop, unit, lower=True)
         return np.asarray(response.T @ nominal_curvature(nominal, pairs) @ response)
 
