@@ -48,7 +48,7 @@ def _shrinking(elements: int, tuning: int, scenarios: int, repeats: int) -> Peer
 PEERS = {
     "haldane_bioreactor": {
         SHRINKING: _shrinking(2, 256, TEST, 2),
-        MULTI_STAGE: Peer(functools.partial(MultiStage, close=True), (), (24, 48), 128, 1),
+        MULTI_STAGE: Peer(functools.partial(MultiStage, close=True), (), (48,), 96, 1),
     },
     "penicillin": {SHRINKING: _shrinking(3, 128, TEST, 1)},
     "phycocyanin": {SHRINKING: _shrinking(2, 384, TEST, 2)},

@@ -37,6 +37,7 @@ WITHOUT: dict[str, Patch] = {
     "the leak": (sgd, "_LEAK", 0.0),
     "the broad margin": (chance, "_TAIL", 0.04),
     "half steps of multipliers": (chance, "_UPDATE", 1.0),
+    "holding multipliers": (chance, "_SETTLING", 0.0),
     "the cap on a multiplier's step": (chance, "_MOST_UPDATE", 100.0),
 }
 

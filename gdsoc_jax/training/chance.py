@@ -21,8 +21,8 @@ from gdsoc_jax.training.coarse import CoarseModel, largest_by_limit
 from gdsoc_jax.training.penalty import Penalty
 from gdsoc_jax.training.survey import Survey
 
-# The margin takes in at least this fraction of the batches. At 0.04, the noise of the gradient
-# made `haldane_bioreactor` lose 2.8 times as much, and `phycocyanin` 5 times.
+# The margin takes in at least this fraction of the batches. At 0.04 the gradient is so noisy that
+# `haldane_bioreactor` does not converge, and `phycocyanin` loses more.
 _TAIL = 0.15
 # Setpoints alone suffer little from that noise. With this margin, the best recipe of
 # `haldane_bioreactor` loses 2 % less. At 0.06 it does not converge.
@@ -30,6 +30,10 @@ _TAIL_FOR_SETPOINTS = 0.1
 # The fraction of a step of the method of multipliers that is taken, and the largest factor by which
 # that may change a multiplier. With whole steps, the noise of a quantile swings it by a quarter.
 _UPDATE, _MOST_UPDATE = 0.5, 1.5
+# The method wants the law to settle before multipliers rise, so none does while the cost of the
+# broken limits falls by this factor in a round. In one seed of `polymerisation`, one otherwise ran
+# seventy times too high, and the law lost a quarter more.
+_SETTLING = 0.97
 # The least ρ, as a multiple of the cost's curvature along the limit's gradient. It starts a limit
 # whose nominal multiplier is zero. At 2, it kept a limit of `phycocyanin` slack.
 _SOFTEST = 0.2
@@ -105,9 +109,12 @@ class Chance:
 
     def update(self, coarse: CoarseModel, run: Rollout, rate: float) -> None:
         """Also take a step of the method of multipliers, shortened by the factor `rate`."""
-        binding = self._measure(coarse, run)
+        before, binding = self.quantiles, self._measure(coarse, run)
         ratio = (_mean_excess(coarse.model, run, self.penalty) / binding) ** (_UPDATE * rate)
-        factor = np.clip(ratio, 1 / _MOST_UPDATE, _MOST_UPDATE)
+        broken = self.quantiles > self.margins / 2
+        now, then = (self.multipliers[broken] @ each[broken] for each in (self.quantiles, before))
+        most = np.where(broken & (now < _SETTLING * then), 1, _MOST_UPDATE)
+        factor = np.clip(ratio, 1 / _MOST_UPDATE, most)
         self._set_multipliers(coarse, self.multipliers * factor, binding)
 
     def _measure(self, coarse: CoarseModel, run: Rollout) -> np.ndarray:

@@ -42,7 +42,7 @@ class Rule(NamedTuple):
     radius: float = 0.02
     """The first trust radius: the root mean square change of a command, as a fraction of its range.
 
-    With none, `haldane_bioreactor` lost 2.7 times as much.
+    With none, `haldane_bioreactor` lost a tenth more.
     """
     inner: float = 0.03
     """Adam's rate for a neural term's input weights."""
