@@ -22,9 +22,11 @@ _UNKNOWN = 2
 _CHEAP = 1200
 # With less of the budget, training would achieve little, so costlier plants take longer instead.
 _LEAST_FRACTION = 0.025
-# The fewest and the most broken limits that a check expects to see. Between, it gets the most
-# times the cheapness over the third. With fewer, a law must back off further to show its risk.
-_FEWEST_EVENTS, _EVENTS, _FULL_CHECK = 100, 1000, 0.1
+# The fewest and the most broken limits that a check expects to see. With fewer, a law must back off
+# further to show its risk.
+_FEWEST_EVENTS, _EVENTS = 100, 1000
+# Below this cheapness, a check gets fewer in proportion.
+_FULL_CHECK = 0.1
 _MOST_BATCHES = 400_000
 
 

@@ -39,8 +39,9 @@ def best_start(
     plain = _nearest_to(recipe, space, coarse.nominal)
     others = (plain, plain + _WEAKER * (law.H - plain))
     laws = [law, *(dataclasses.replace(law, H=H, network=None, trained=False) for H in others)]
-    best = _best_of(np.array([merit(coarse.run(law, recipe.batches)) for law in laws]))
-    return laws[min(best, 1)]
+    merits = np.array([merit(coarse.run(law, recipe.batches)) for law in laws])
+    best, recipe_fails = _best_of(merits), np.isnan(merits[1]).mean() > FEW_FAILURES
+    return laws[best if recipe_fails else min(best, 1)]
 
 
 def _nearest_to(recipe: Survey, space: Space, nominal: Nominal) -> np.ndarray:
