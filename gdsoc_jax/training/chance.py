@@ -107,7 +107,7 @@ class Chance:
         """Fit the penalty to how these batches spread, none of which failed."""
         self._set_multipliers(coarse, self.multipliers, self._measure(coarse, run))
 
-    def update(self, coarse: CoarseModel, run: Rollout, rate: float) -> None:
+    def update(self, coarse: CoarseModel, run: Rollout, loss: float, rate: float) -> None:
         """Also take a step of the method of multipliers, shortened by the factor `rate`."""
         before, binding = self.quantiles, self._measure(coarse, run)
         ratio = (_mean_excess(coarse.model, run, self.penalty) / binding) ** (_UPDATE * rate)
@@ -115,7 +115,11 @@ class Chance:
         now, then = (self.multipliers[broken] @ each[broken] for each in (self.quantiles, before))
         most = np.where(broken & (now < _SETTLING * then), 1, _MOST_UPDATE)
         factor = np.clip(ratio, 1 / _MOST_UPDATE, most)
-        self._set_multipliers(coarse, self.multipliers * factor, binding)
+        # A limit that was slack has next to no multiplier, and held there it would never be met.
+        # So meeting a broken one is worth at least its share of the loss.
+        reach = np.maximum(self.quantiles + self.margins, self.margins)
+        least = broken * loss / len(reach) / reach
+        self._set_multipliers(coarse, np.maximum(self.multipliers * factor, least), binding)
 
     def _measure(self, coarse: CoarseModel, run: Rollout) -> np.ndarray:
         """Set the quantiles and margins. It gives each limit's mean excess, were it to bind."""

@@ -59,7 +59,8 @@ def with_risk_check(
             "limit."
         )
     check = RiskCheck(risk, costs.size, shares, bounds)
-    return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *messages)), costs
+    # Why a risk is not met comes first, since it may also be why training did not converge.
+    return dataclasses.replace(law, risk=check, warnings=(*messages, *law.warnings)), costs
 
 
 def _unmet(

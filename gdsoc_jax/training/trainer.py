@@ -95,7 +95,7 @@ class Trainer:
                 rates, loss = np.minimum(left / _COOLDOWN, 1), self.gauge.loss(self.law)
                 if self.chance:
                     if seen:
-                        self.chance.update(self.coarse, survey.run, rates[0])
+                        self.chance.update(self.coarse, survey.run, loss, rates[0])
                     else:
                         self.chance.fit(self.coarse, survey.run)
                     loss += self.chance.cost_to_come
