@@ -83,7 +83,9 @@ def train_at_risk(
     found, history = min(attempts, key=lambda attempt: attempt[0].fractions.sum())
     found.law.H.flags.writeable = False
     seen = law.seen if training.endless else also_seen(law.seen, training.scenarios, most=None)
-    messages = [] if found.converged else [_UNFINISHED.format(100 * min(abs(found.last_gain), 1))]
+    # For a law far from its risk, the check gives the cause, and a remedy other than `refine`.
+    unfinished = not found.converged and (found.fractions <= 2 * risk).all()
+    messages = [_UNFINISHED.format(100 * min(abs(found.last_gain), 1))] if unfinished else []
     return dataclasses.replace(
         found.law,
         predicted=None,

@@ -59,8 +59,7 @@ def with_risk_check(
             "limit."
         )
     check = RiskCheck(risk, costs.size, shares, bounds)
-    # Why a risk is not met comes first, since it may also be why training did not converge.
-    return dataclasses.replace(law, risk=check, warnings=(*messages, *law.warnings)), costs
+    return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *messages)), costs
 
 
 def _unmet(
