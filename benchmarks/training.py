@@ -26,21 +26,25 @@ def _rule(**changes: float) -> Patch:
     return sgd, "_RULE", sgd._RULE._replace(**changes)
 
 
+def _without_knee(*arguments: Any, holding: Any = chance.Chance._holding) -> Any:
+    penalty = holding(*arguments)
+    return penalty._replace(knee=penalty.knee + np.inf)
+
+
 WITHOUT: dict[str, Patch] = {
     "the choice of start": (trainer, "best_start", lambda law, *_: law),
     "damping the curvature": (metric, "_FAR", OFF),
     "damping the moments": (metric, "_SHIFT", 0.0),
     "the trust radius": _rule(radius=OFF),
-    "shrinking it": (sgd, "_EARLY", OFF),
     "rejecting rounds": (trainer, "_HARM", np.inf),
     "Polyak's step": _rule(polyak=OFF),
     "the cooldown": (trainer, "_COOLDOWN", 1 / OFF),
     "the leak": (sgd, "_LEAK", 0.0),
     "the broad margin": (chance, "_TAIL", 0.04),
-    "half steps of multipliers": (chance, "_UPDATE", 1.0),
-    "the knee": (chance, "_KNEE", OFF),
+    "the knee": (chance.Chance, "_holding", _without_knee),
+    "the least stiffness": (chance, "_SOFTEST", 1 / OFF),
     "tightening limits gradually": (trainer, "_TIGHTENING", 1),
-    "averaging the curvature": (chance, "_MEMORY", 0.0),
+    "averaging the curvature": (trainer, "_MEMORY", 0.0),
     "the cap on a multiplier's step": (chance, "_MOST_UPDATE", 100.0),
 }
 
@@ -74,9 +78,7 @@ def seeds(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
 
 
 def heuristics(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
-    names = names or (
-        ["phycocyanin"] if small else ["haldane_bioreactor", "phycocyanin", "lee_ramirez"]
-    )
+    names = names or (["phycocyanin"] if small else [*LIMITED[:3], "lee_ramirez"])
     variants = {"nothing": (), **{label: (patch,) for label, patch in WITHOUT.items()}}
     data = {
         label: {name: _trained(name, 0, *patches) for name in names}

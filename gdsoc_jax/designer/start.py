@@ -107,9 +107,8 @@ def _penalty(optima: Optima, request: Request, pool: Pool) -> tuple[np.ndarray, 
     batches = pool.draw(Budget.of(nominal).batch(_SURVEYED), stream(settings.seed, "start"))
     coarse = CoarseModel.coarsest(nominal)
     coarse, run = coarse.confirmed(recipe, batches, coarse.run(recipe, batches))
-    chance = Chance.of(nominal, np.full(len(nominal.model.limits), request.risk))
-    run = take(run, np.isfinite(run.cost))
-    chance.fit(coarse, run)
+    run, aims = take(run, np.isfinite(run.cost)), np.full(len(nominal.model.limits), request.risk)
+    chance = Chance.of(coarse, run, aims).fitted(coarse, run)
     return chance.recipe_curvature(coarse, run), _infeasible(optima, coarse, recipe)
 
 

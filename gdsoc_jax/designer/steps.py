@@ -29,12 +29,13 @@ def designed(optima: Optima, request: Request) -> Law:
     check = self_check(start.law, optima, seed)
     # 3. Where it does not hold, train on the closed loop.
     wanted = request.train and check.failed and _trainable(start.law)
+    stalled: tuple[str, ...] = ()
     if wanted and (space := start.space()).size:
-        trained = train_without_limits(start.law, optima.nominal, space, pool, 0, seed)
+        trained, stalled = train_without_limits(start.law, optima.nominal, space, pool, 0, seed)
         # 4. Confirm the result on the closed loop, and say what was found.
         if trained is not None:
             return _with_second_check(trained, start, check, optima, seed)
-    found = [f"{check.finding} {_UNBEATEN}"] if wanted else check.warnings_for(start.law)
+    found = [*stalled, f"{check.finding} {_UNBEATEN}"] if wanted else check.warnings_for(start.law)
     return dataclasses.replace(start.law, warnings=(*start.law.warnings, *found * check.failed))
 
 
@@ -70,4 +71,4 @@ def _with_second_check(law: Law, start: Start, first: SelfCheck, optima: Optima,
     lasting = [*left_out(optima, start.samples), *[NOT_UNIQUE] * (NOT_UNIQUE in start.law.warnings)]
     messages = (*lasting, note, *law.warnings, *second.warnings_for(law))
     predicted = mean_loss(law.H, start.samples)
-    return dataclasses.replace(law, predicted=predicted, converged=True, warnings=messages)
+    return dataclasses.replace(law, predicted=predicted, warnings=messages)

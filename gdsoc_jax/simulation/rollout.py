@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from gdsoc_jax.model.equations import Mesh, Model
 from gdsoc_jax.runtime.arrays import A
 from gdsoc_jax.simulation.derivatives import Matrix, Vector
-from gdsoc_jax.simulation.interval import SHORT_TAPE, reversible_advance
+from gdsoc_jax.simulation.interval import SHORT_TAPE, keeps_tape, reversible_advance
 from gdsoc_jax.simulation.plant import (
     held_at_start,
     initial_root,
@@ -21,6 +21,8 @@ from gdsoc_jax.simulation.plant import (
     time_of,
     with_root,
 )
+
+_SPARE_ROWS = 8
 
 Memory = TypeVar("Memory")
 Policy = Callable[[Memory, Array, Vector | None, Vector], tuple[Memory, Vector, Array | None]]
@@ -126,9 +128,16 @@ def tape_capacity(attempts: float, vector_code: bool) -> int:
     Vector code pays only for the rows that it fills, while `jax.vmap` pays for all.
     """
     capacity = 1024 if vector_code else SHORT_TAPE
-    while capacity < attempts + 8:
+    while capacity < attempts + _SPARE_ROWS:
         capacity *= 6
     return capacity
+
+
+def with_adjoint_tape(model: Model, attempts: float, vector_code: bool) -> Model:
+    """With a tape for `reversible_advance`: a short one if that is enough, and would be kept."""
+    short = model.replace(tape=SHORT_TAPE)
+    kept = attempts + _SPARE_ROWS <= SHORT_TAPE and keeps_tape(short)
+    return short if kept else model.replace(tape=tape_capacity(attempts, vector_code))
 
 
 def per_interval(model: Model, table: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class Budget:
     @property
     def cycles(self) -> int:
         """The most, with limits."""
-        return 4 if self.fraction > 0.07 else 3
+        return 4 if self.fraction > 0.5 else 3
 
     def steps(self, limits: bool, neural: bool) -> int:
         """In one round. Multipliers move only between rounds, so with limits those are short."""

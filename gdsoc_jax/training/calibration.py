@@ -5,21 +5,20 @@ and Wright (2006), sections 18.1 and 11.1.
 """
 
 import dataclasses
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from gdsoc_jax.closed_loop.loop import Batches, Loop
-from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.loop import Batches
 from gdsoc_jax.law.law import Law
 from gdsoc_jax.quadratic.whitening import Basis
-from gdsoc_jax.training.chance import Chance
+from gdsoc_jax.training.chance import Chance, upper_quantiles
+from gdsoc_jax.training.coarse import CoarseModel
 from gdsoc_jax.training.trainer import Trainer
 
-# The fraction that breaks a limit may end this many of its standard errors above its aim.
+# The fraction that breaks a limit may end this many of its standard errors from its aim.
 _CLOSE = 0.25
-# Breaking a limit less often than aimed for is this much less bad than breaking it more often.
-_BELOW = 0.2
 # From this many margins away, a limit cannot be met, and a step would only add loss.
 _UNATTAINABLE = 3
 # Batches are kept down to this multiple of a limit's fraction.
@@ -46,42 +45,45 @@ class _Try(NamedTuple):
 
 def calibrate(trainer: Trainer, count: int, seed: int) -> tuple[Law, np.ndarray]:
     """The law whose binding quantiles are zero on `count` batches, and `Trained.fractions`."""
-    chance, law = trainer.chance, trainer.law
-    assert chance is not None
-    for _ in range(_PASSES):
-        basis, jacobian = _linearised(trainer, chance, law)
-        tail = _Tail.of(chance, trainer.pool, law, count, seed)
+    law, nominal = trainer.law, trainer.nominal
+    for again in range(_PASSES):
+        chance, basis, jacobian = _linearised(trainer, law)
+        # Training can hide a peak from the coarse model, so it ranks the batches only once.
+        accurate = CoarseModel(nominal, nominal.model, nominal.steps)
+        sweep = trainer.pool.sweep(count, seed)
+        tail = _Tail.of(chance, accurate, accurate if again else trainer.coarse, law, sweep)
         z, law, _, fractions = _broyden(tail, law, basis, jacobian)
-        if not (z.any() and (tail.errors(fractions).max() > 1 or tail.misses_some(law))):
+        if not ((z.any() and tail.errors(fractions).max() > 1) or tail.misses_some(law)):
             break
     return law, fractions
 
 
-def _linearised(trainer: Trainer, chance: Chance, law: Law) -> tuple[Basis, np.ndarray]:
-    """Whitened coordinates about `law`, and the quantiles' Jacobian in them."""
+def _linearised(trainer: Trainer, law: Law) -> tuple[Chance, Basis, np.ndarray]:
+    """The limits under `law`, whitened coordinates about it, and the quantiles' Jacobian."""
+    assert trainer.chance is not None
     survey = trainer.survey(law)
-    chance.fit(trainer.coarse, survey.run)
-    basis = trainer.metric(survey, trainer.gauge.loss(law) + chance.cost_to_come).basis
+    chance = trainer.chance = trainer.chance.fitted(trainer.coarse, survey.run)
+    basis = trainer.metric(survey, trainer.gauge.loss(law) + chance.cost_to_meet(chance.seen)).basis
     jacobian = np.array([*map(basis.pull, chance.quantile_gradients(trainer.coarse, survey))])
     # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
     if (setpoints := trainer.space.setpoints) >= len(jacobian):
         jacobian[:, setpoints:] = 0
-    return basis, jacobian
+    return chance, basis, jacobian
 
 
 def _broyden(tail: "_Tail", start: Law, basis: Basis, jacobian: np.ndarray) -> _Try:
     """It starts from the quantiles' `jacobian`, and halves its steps after one that fails."""
-    chance, margins = tail.chance, tail.chance.margins
+    chance, margins = tail.chance, tail.chance.seen.margins
     cost_gradient = -chance.multipliers @ jacobian
 
     def tried(z: np.ndarray) -> _Try:
         law = dataclasses.replace(start, H=start.H + basis.expand(z))
         worst = tail.worst(law)
-        return _Try(z, law, chance.quantiles_of(worst), (worst > 0).mean(0))
+        return _Try(z, law, upper_quantiles(worst, chance.fractions), (worst > 0).mean(0))
 
     def miss(found: _Try, binding: np.ndarray) -> float:
         errors = tail.errors(found.fractions)
-        return float(np.maximum(errors, -_BELOW * errors * binding).max())
+        return float(np.maximum(errors, -errors * binding).max())
 
     best, length = tried(np.zeros(jacobian.shape[1])), 1.0
     for _ in range(_TRIES):
@@ -119,27 +121,33 @@ def _sqp_step(
 
 @dataclasses.dataclass(frozen=True)
 class _Tail:
-    """Those of `count` batches that come nearest to a limit under a law.
-
-    They run on the accurate model, since training can hide a peak from the coarse one.
-    """
+    """Those of `count` batches that come nearest to a limit under a law."""
 
     chance: Chance
+    accurate: CoarseModel
     batches: Batches
     watched: Batches
-    """Some of the others, which a small step should leave within the limits."""
+    """Some of the others, which should stay within the limits."""
     count: int
 
     @classmethod
-    def of(cls, chance: Chance, pool: Pool, law: Law, count: int, seed: int) -> "_Tail":
+    def of(
+        cls,
+        chance: Chance,
+        accurate: CoarseModel,
+        ranking: CoarseModel,
+        law: Law,
+        blocks: Iterable[Batches],
+    ) -> "_Tail":
         kept, watched, seen = [], [], 0
-        for batches in pool.sweep(count, seed):
-            near = _highest(chance, _worst(chance, law, batches, halved=False))
-            kept.append(batches.take(near))
+        for batches in blocks:
+            worst = _worst(chance, ranking, law, batches)
+            lowest = upper_quantiles(worst, np.minimum(_KEPT * chance.fractions, 1))
+            kept.append(batches.take(near := (worst >= lowest).any(1)))
             if not seen:
                 watched.append(batches.take(np.flatnonzero(~near)[:_WATCHED]))
             seen += len(batches)
-        return cls(chance, Batches.joined(kept), watched[0], seen)
+        return cls(chance, accurate, Batches.joined(kept), watched[0], seen)
 
     def errors(self, fractions: np.ndarray) -> np.ndarray:
         """How far these are above their aims, in standard errors."""
@@ -148,24 +156,17 @@ class _Tail:
 
     def misses_some(self, law: Law) -> bool:
         """Whether `law` breaks a limit in a batch that was left out."""
-        return bool(
-            len(self.watched) and (_worst(self.chance, law, self.watched, halved=False) > 0).any()
-        )
+        watched = self.watched
+        return bool(len(watched) and (_worst(self.chance, self.accurate, law, watched) > 0).any())
 
     def worst(self, law: Law) -> np.ndarray:
         """Each of all the batches' worst limits. Those left out count as far within them."""
+        as_checked = dataclasses.replace(self.accurate, steps=2 * self.accurate.steps)
         worst = np.full((self.count, len(self.chance.fractions)), -_FAILED)
-        worst[: len(self.batches)] = _worst(self.chance, law, self.batches)
+        worst[: len(self.batches)] = _worst(self.chance, as_checked, law, self.batches)
         return worst
 
 
-def _worst(chance: Chance, law: Law, batches: Batches, halved: bool = True) -> np.ndarray:
-    """With the steps `halved`, as a check has them. Ranking batches does not need that."""
-    model = chance.nominal.model
-    run = Loop.of(model, law).run(batches, (1 + halved) * chance.nominal.steps)
-    return np.where(np.isfinite(run.cost)[:, None], chance.worst(model, run), _FAILED)
-
-
-def _highest(chance: Chance, worst: np.ndarray) -> np.ndarray:
-    lowest = chance.quantiles_of(worst, np.minimum(_KEPT * chance.fractions, 1))
-    return np.asarray((worst >= lowest).any(1))
+def _worst(chance: Chance, on: CoarseModel, law: Law, batches: Batches) -> np.ndarray:
+    run = on.run(law, batches)
+    return np.where(np.isfinite(run.cost)[:, None], chance.worst(on.model, run), _FAILED)

@@ -10,8 +10,7 @@ from gdsoc_jax.errors import SolveError
 from gdsoc_jax.law.law import Law
 from gdsoc_jax.model.equations import MOST_ATTEMPTS, Mesh, Model
 from gdsoc_jax.optimum.search.nominal import Nominal
-from gdsoc_jax.simulation.interval import keeps_tape
-from gdsoc_jax.simulation.rollout import Rollout, tape_capacity
+from gdsoc_jax.simulation.rollout import Rollout, with_adjoint_tape
 from gdsoc_jax.training.penalty import peaks_of
 
 # At the coarsest: check points in an interval, and how much looser than usual an adaptive mesh's
@@ -60,10 +59,7 @@ class CoarseModel:
             return self
         most = _SPARE * np.quantile(run.attempts.max(1), 1 - FEW_FAILURES)
         step_limit = max(int(most), _LEAST_STEP_LIMIT, self.step_limit * bool(self.model.tape))
-        model = self.model.replace(tape=tape_capacity(step_limit, vector_code=False))
-        if not keeps_tape(model):
-            tape = tape_capacity(step_limit, self.nominal.problem.in_vector_code)
-            model = model.replace(tape=tape)
+        model = with_adjoint_tape(self.model, step_limit, self.nominal.problem.in_vector_code)
         return dataclasses.replace(self, model=model, step_limit=step_limit)
 
     @functools.cached_property

@@ -18,10 +18,10 @@ from gdsoc_jax.training.survey import Survey
 
 # With the damping, changing a move by this fraction of its range costs at least half of the loss.
 # With none, `phycocyanin` lost a quarter more.
-_FAR = 0.7
+_FAR = 0.35
 # A measurement counts as varying by the effect of changes of the moves that each cost half this
 # fraction of the loss. With none, noise-free sensors made `haldane_bioreactor` diverge.
-_SHIFT = 0.05
+_SHIFT = 0.02
 
 
 class Damping(NamedTuple):

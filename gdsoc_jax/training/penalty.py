@@ -36,7 +36,7 @@ class Penalty(NamedTuple):
         return cls(zero, zero, zero, zero > 0)
 
     def of_batches(self, xp: ModuleType, model: Model, limits: Limits) -> AnyArray:
-        peaks = peaks_of(xp, model, self.counted(xp, model, limits))
+        peaks = self.peaks(xp, model, limits)
         excess = self.excess(xp, peaks)
         return (excess * (peaks - self.threshold - excess / 2)) @ self.stiffness
 
@@ -44,18 +44,16 @@ class Penalty(NamedTuple):
         """The penalty's derivative, over ρ."""
         return xp.clip(peaks, self.threshold, self.knee) - self.threshold
 
-    def counted(self, xp: ModuleType, model: Model, limits: Limits) -> Limits:
+    def peaks(self, xp: ModuleType, model: Model, limits: Limits) -> Peaks:
         """Without what is excused, and the rows that the initial state alone decides."""
+        decided = broken_from_start(model, np.ones(model.limit_rows))
         excused = broken_from_start(model, xp.asarray(limits)) & self.excused
-        decided = np.zeros(model.limit_rows, bool)
-        decided[: len(model.limits)] = broken_from_start(model, np.ones(model.limit_rows))
-        return xp.where(
-            excused[..., model.limit_of_row] | decided, _SLACK, xp.maximum(limits, _SLACK)
-        )
+        return xp.where(excused, _SLACK, peaks_of(xp, model, limits, decided))
 
 
-def peaks_of(xp: ModuleType, model: Model, limits: Limits) -> Peaks:
-    """The largest value of each limit, from one for each inequality."""
+def peaks_of(xp: ModuleType, model: Model, limits: Limits, skip: np.ndarray | int = 0) -> Peaks:
+    """The largest value of each limit, from one for each inequality. Some may `skip` the first."""
     ending, names = len(model.terminal_limits.names), len(model.path_limits.names)
-    path = [limits[..., ending + index :: names].max(-1, keepdims=True) for index in range(names)]
+    firsts = (np.arange(ending + names) + names * skip)[ending:]
+    path = [limits[..., first::names].max(-1, keepdims=True, initial=_SLACK) for first in firsts]
     return xp.concatenate([limits[..., :ending], *path], axis=-1)

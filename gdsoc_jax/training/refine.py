@@ -93,9 +93,9 @@ def refine(
         trained=law.trained,
     )
     if risk is None and not nominal.model.limits:
-        result = train_without_limits(start, nominal, space, Pool(plant, given), hidden, seed)
-        if result is None:
-            result = dataclasses.replace(law, warnings=(*law.warnings, _UNBEATEN))
+        pool = Pool(plant, given)
+        better, stalled = train_without_limits(start, nominal, space, pool, hidden, seed)
+        result = better or dataclasses.replace(law, warnings=(*law.warnings, *stalled, _UNBEATEN))
     else:
         risk = checked_risk(nominal, law.risk.asked if risk is None and law.risk else risk)
         pool = Pool.widest(plant, given)
@@ -115,17 +115,16 @@ def refine(
         )
         assert before.risk is not None and result.risk is not None
         if before.risk.met and not (result.risk.met and _gain(costs_before, costs) > 0):
-            result = dataclasses.replace(before, warnings=(*before.warnings, _UNBEATEN))
-        else:
-            result = dataclasses.replace(result, warnings=(*result.warnings, *unfinished))
+            result, unfinished = before, (*unfinished, _UNBEATEN)
+        result = dataclasses.replace(result, warnings=(*result.warnings, *unfinished))
     warn(result.warnings)
     return result
 
 
 def train_without_limits(
     start: Law, nominal: Nominal, space: Space, pool: Pool, hidden: int, seed: int
-) -> Law | None:
-    """The best law of any round on held-out scenarios, or None if `start` was not beaten."""
+) -> tuple[Law | None, tuple[str, ...]]:
+    """The best law of any round on held-out scenarios, or else None and the trainer's warnings."""
     random = stream(seed, "training")
     training, unseen = pool.split(_VALIDATION, seed)
     checks = Budget.of(nominal).batch(_CHECKS)
@@ -145,8 +144,8 @@ def train_without_limits(
         if _gain(before, costs) > 0 and mean_and_stderr(lowest - costs)[0] > 0:
             best, lowest = law, costs
     if best is None:
-        return None
-    messages = []
+        return None, trainer.warnings
+    messages = [*trainer.warnings]
     if failed := trainer.failures + int(np.isnan(lowest).sum()):
         messages.append(
             f"{failed:,} batches went NaN in training and were left out. `evaluate` the law to see "
@@ -154,9 +153,8 @@ def train_without_limits(
         )
     best.H.flags.writeable = False
     seen = also_seen(start.seen, pool.scenarios)
-    return dataclasses.replace(
-        best, trained=True, history=tuple(history), warnings=tuple(messages), seen=seen
-    )
+    best = dataclasses.replace(best, trained=True, converged=not trainer.warnings, seen=seen)
+    return dataclasses.replace(best, history=tuple(history), warnings=tuple(messages)), ()
 
 
 def _possibly_seen(law: Law, pool: Pool) -> tuple[Fingerprints, ...] | None:

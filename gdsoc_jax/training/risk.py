@@ -13,7 +13,6 @@ from gdsoc_jax.model.fingerprints import also_seen
 from gdsoc_jax.optimum.search.nominal import Nominal
 from gdsoc_jax.quadratic.space import Space
 from gdsoc_jax.training.budget import Budget
-from gdsoc_jax.training.chance import Chance
 from gdsoc_jax.training.cycles import train_in_cycles
 from gdsoc_jax.training.trainer import Trainer
 
@@ -66,8 +65,7 @@ def train_at_risk(
     infeasible = np.broadcast_to(infeasible, len(nominal.model.limits))
     aims, attempts = np.minimum(aim + infeasible * (infeasible > risk), 0.5), []
     while True:
-        chance = Chance.of(nominal, aims, gains=space.setpoints < space.size)
-        trainer = Trainer(law, nominal, space, training, stream(seed, "training"), chance, hidden)
+        trainer = Trainer(law, nominal, space, training, stream(seed, "training"), aims, hidden)
         attempts.append(found := train_in_cycles(trainer, count, seed + 1))
         missed = (found.fractions > np.maximum(1.3 * aims, risk)) & (aims < 0.5)
         if not missed.any() or len(attempts) >= budget.attempts:

@@ -40,7 +40,7 @@ class Rule(NamedTuple):
     So a huge gradient, as near a pole of the model, gives a short step.
     """
     radius: float = 0.06
-    """The first trust radius: the root mean square change of a command, as a fraction of its range.
+    """The trust radius: the root mean square change of a command, as a fraction of its range.
 
     Of the published plants, it shortens most steps on `polymerisation`.
     """
@@ -51,9 +51,6 @@ class Rule(NamedTuple):
 
 
 _RULE = Rule()
-# After these steps the trust radius shrinks as 1 / √steps: long steps are needed to leave the
-# recipe on `polymerisation`, and later they only add noise.
-_EARLY = 400
 # The fraction of its input's gradient that a clipped command may get, as in a leaky ReLU. With
 # none, a move that is always clipped stays so, however much that loses.
 _LEAK = 0.3
@@ -77,11 +74,10 @@ class Descent(NamedTuple):
         return cls(loss, neural, kernels.call(_no_memory, None, inner))
 
     def step(
-        self, sample: Survey, gradients: np.ndarray, basis: Basis, rate: float, taken: int
+        self, sample: Survey, gradients: np.ndarray, basis: Basis, rate: float
     ) -> tuple[Law, "Descent"]:
-        """From the sample's law, after `taken` steps. `rate` is a factor on the step."""
-        rule = _RULE._replace(radius=_RULE.radius / np.sqrt(1 + taken / _EARLY))
-        law, scalars = sample.law, np.array([rate, *rule])
+        """From the sample's law. `rate` is a factor on the step."""
+        law, scalars = sample.law, np.array([rate, *_RULE])
         weights, memory = kernels.call(
             _step, law.signals, self, (law.H, law.network), basis, scalars, sample.seen, gradients
         )

@@ -26,15 +26,14 @@ _WEAKER = 0.5
 def best_start(
     law: Law, space: Space, coarse: CoarseModel, recipe: Survey, chance: Chance | None
 ) -> Law:
-    """On the batches of the `recipe`. It fits `chance` to them."""
-    if chance:
-        chance.fit(coarse, recipe.run)
+    """On the batches of the `recipe`."""
+    chance = chance and chance.fitted(coarse, recipe.run)
 
     def merit(run: Rollout) -> np.ndarray:
         if not chance:
             return np.asarray(run.cost)
         # The recipe's margins are too wide for the others.
-        zero = 0 * chance.margins
+        zero = 0 * chance.multipliers
         penalty = chance.penalty._replace(threshold=zero, knee=zero + np.inf)
         return chance.costs(coarse.model, run, penalty)
 

@@ -69,13 +69,13 @@ class Survey:
         response = solve_triangular(loop, unit, lower=True)
         return np.asarray(response.T @ nominal_curvature(nominal, pairs) @ response)
 
-    def limit_gradients(self, coarse: CoarseModel, weights: np.ndarray) -> np.ndarray:
-        """For each batch, the gradient of weights · limits in the controlled variables."""
-        law, model = self.law, coarse.model
-        weights = np.column_stack([np.zeros(len(weights)), weights])
-        gradient, run = Loop.of(model, law).sensitivity(
-            self.batches, weights, coarse.mesh, Penalty.none(model)
-        )
+    def limit_gradients(
+        self, coarse: CoarseModel, weights: np.ndarray | float, penalty: Penalty
+    ) -> np.ndarray:
+        """Each batch's gradient of weights · limits + penalty, in the controlled variables."""
+        law, loop = self.law, Loop.of(coarse.model, self.law)
+        weights = np.pad(np.broadcast_to(weights, self.run.limits.shape), [(0, 0), (1, 0)])
+        gradient, run = loop.sensitivity(self.batches, weights, coarse.mesh, penalty)
         gradient = np.where(np.isfinite(gradient) & ~run.clipped, gradient, 0)
         on_commands = -law.H[:, law.signals.input_columns]
         return np.linalg.solve(on_commands.T, gradient.reshape(len(weights), -1).T).T

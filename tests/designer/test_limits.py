@@ -16,7 +16,6 @@ from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.quadratic.space import space_of
 from gdsoc_jax.training import cycles
 from gdsoc_jax.training.calibration import calibrate
-from gdsoc_jax.training.chance import Chance
 from gdsoc_jax.training.trainer import Trainer
 
 
@@ -122,15 +121,18 @@ def test_a_limit_that_the_initial_state_breaks_is_kept_in_the_other_batches():
     assert "'start' by any law or recipe" in text and "by the initial state" in text
 
 
-def test_a_move_that_is_always_clipped_is_drawn_back_inside():
-    process = dosing(inputs={"dose": (0.0, 0.95)}, noise={"x": 0.05})
-    nominal = gd.optimize(process, {}).nominal
-    scenarios = gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100)
-    stuck = gd.Law.from_matrix(process, [[0.96, 0.0, -1.0]])
+def recipe_trainer(dose, aim=0.05, **changes):
+    """Without `changes`, the best dose at the usual aim is 1 − 0.1·1.645."""
+    process = dosing(**changes)
+    pool = Pool.widest(process, gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100))
+    law = gd.Law.from_matrix(process, [[dose, 0.0, -1.0]])
     space = space_of(process.signals, gd.Structure("scheduled"), ())
-    pool, chance = Pool.widest(process, scenarios), Chance.of(nominal, np.array([0.05]))
-    trainer = Trainer(stuck, nominal, space, pool, np.random.default_rng(0), chance)
-    *_, law = trainer.cycle()
+    nominal = gd.optimize(process, {}).nominal
+    return Trainer(law, nominal, space, pool, np.random.default_rng(0), np.array([aim]))
+
+
+def test_a_move_that_is_always_clipped_is_drawn_back_inside():
+    *_, law = recipe_trainer(0.96, inputs={"dose": (0.0, 0.95)}).cycle()
     assert law.H[0, 0] == pytest.approx(1 - stats.norm(0, 0.1).isf(0.05), abs=0.01)
 
 
@@ -199,27 +201,17 @@ def test_a_limit_that_only_the_tail_meets_gets_its_back_off():
 def test_training_that_ends_with_its_budget_says_so(monkeypatch):
     optima = dosing_optima(gd.Normal(std=0.1))
     assert gd.design(optima, "varying", risk=0.05).converged
-    monkeypatch.setattr(cycles, "_ENOUGH", -np.inf)
+    monkeypatch.setattr(cycles, "_CONVERGED", -np.inf)
     law = gd.design(optima, "varying", risk=0.05)
     assert not law.converged and "Training ended with its budget" in law.warnings[0]
     assert law.risk.met
 
 
 def test_training_that_did_not_converge_says_so_after_why_its_risk_is_missed(monkeypatch):
-    monkeypatch.setattr(cycles, "_ENOUGH", -np.inf)
+    monkeypatch.setattr(cycles, "_CONVERGED", -np.inf)
     process = dosing(path_constraints=lambda k, x, u, p: {"start": x["x"] - 0.08})
     law = gd.design(gd.optimize(process, gd.sample(process, {"offset": (-0.1, 0.1)}, 100)))
     assert "by the initial state" in law.warnings[-2] and "had not converged" in law.warnings[-1]
-
-
-def recipe_trainer(dose):
-    """The best dose at this risk is 1 − 0.1·1.645."""
-    optima = dosing_optima(gd.Normal(std=0.1))
-    process, nominal = optima.process, optima.nominal
-    law = gd.Law.from_matrix(process, [[dose, 0.0, -1.0]])
-    space = space_of(process.signals, gd.Structure("scheduled"), ())
-    pool, chance = Pool.widest(process, optima.scenarios), Chance.of(nominal, np.array([0.05]))
-    return Trainer(law, nominal, space, pool, np.random.default_rng(0), chance)
 
 
 def test_a_broken_limit_is_tightened_in_equal_steps():
@@ -250,23 +242,42 @@ def test_a_round_that_does_much_harm_is_undone(monkeypatch):
     assert laws[-1].H[0, 0] == pytest.approx(1 - stats.norm(0, 0.1).isf(0.05), abs=0.01)
 
 
+def test_a_cycle_that_stalls_does_not_slow_the_next(monkeypatch):
+    spoil_rounds(monkeypatch, range(1, 21))
+    trainer = recipe_trainer(0.6)
+    *_, law = trainer.cycle()
+    assert law.H[0, 0] == 0.6 and trainer.warnings
+    *_, law = trainer.cycle()
+    assert law.H[0, 0] == pytest.approx(1 - stats.norm(0, 0.1).isf(0.05), abs=0.01)
+    assert not trainer.warnings
+
+
 def test_training_whose_rounds_are_all_undone_has_not_converged(monkeypatch):
     spoil_rounds(monkeypatch, range(10, 1000))
     law = gd.design(dosing_optima(gd.Normal(std=0.1)), "varying", risk=0.05)
     assert not law.converged and "Training stalled" in law.warnings[-1]
 
 
+@pytest.mark.parametrize("first_spoilt", [1, 3])
+def test_training_without_limits_says_when_it_stalls(monkeypatch, first_spoilt):
+    """The best dose is 0.5 − offset. With no good round, the start comes back."""
+    process = dosing(
+        terminal_constraints=None,
+        running_cost=lambda k, x, u, p: (x["x"] + u["dose"] - 0.5) ** 2,
+    )
+    scenarios = gd.sample(process, {"offset": gd.Normal(std=0.1)}, 500)
+    start = gd.Law.from_matrix(process, [[0.5, -0.6, -1.0]])
+    spoil_rounds(monkeypatch, range(first_spoilt, 1000))
+    with pytest.warns(gd.GdsocWarning, match="Training stalled"):
+        law = gd.refine(start, scenarios)
+    assert np.array_equal(law.H, start.H) == (first_spoilt == 1)
+    assert law.converged == (first_spoilt == 1)
+
+
 def test_calibrating_counts_batches_that_its_step_takes_to_another_side_of_a_limit():
-    process = dosing(terminal_constraints=lambda x, p: {"band": abs(x["x"] - 0.8) - 0.2})
-    scenarios = gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100)
-    optima = gd.optimize(process, scenarios)
-    start = gd.design(optima, method="open_loop", train=False)
-    H = start.H.copy()
-    H[0, 0] = 0.97
-    space = space_of(process.signals, gd.Structure("scheduled"), ())
-    chance, pool = Chance.of(optima.nominal, np.array([0.06])), Pool.widest(process, scenarios)
-    law, random = dataclasses.replace(start, H=H), np.random.default_rng(0)
-    trainer = Trainer(law, optima.nominal, space, pool, random, chance)
+    trainer = recipe_trainer(
+        0.97, 0.06, terminal_constraints=lambda x, p: {"band": abs(x["x"] - 0.8) - 0.2}
+    )
     law, (found,) = calibrate(trainer, 100_000, 0)
     dose = law.H[0, 0]
     assert found == pytest.approx(
