@@ -89,7 +89,7 @@ class Law(Summarised):
     history: tuple[float, ...] = ()
     """The objective after each step of the design."""
     converged: bool = True
-    """Whether the design converged. At a risk, whether training did."""
+    """Whether the design converged, or training at a risk. It is false if training stalled."""
     trained: bool = False
     """Whether it was trained on the closed loop, so that `predicted` is not what shaped it."""
     risk: RiskCheck | None = None

@@ -32,6 +32,8 @@ _TRIES = 6
 # Batches outside the kept ones that are watched, and how often the problem may be posed. On
 # `phycocyanin`, one step took 0.9 % of all batches from outside them to beyond a limit.
 _WATCHED, _PASSES = 2048, 3
+# A sample in which this many batches should break a limit will show a tail that was missed.
+_TELLING = 10
 # The value of a limit in a batch that went NaN, which so counts as breaking it.
 _FAILED = 1e100
 
@@ -46,12 +48,14 @@ class _Try(NamedTuple):
 def calibrate(trainer: Trainer, count: int, seed: int) -> tuple[Law, np.ndarray]:
     """The law whose binding quantiles are zero on `count` batches, and `Trained.fractions`."""
     law, nominal = trainer.law, trainer.nominal
+    accurate = CoarseModel(nominal, nominal.model, nominal.steps)
     for again in range(_PASSES):
         chance, basis, jacobian = _linearised(trainer, law)
-        # Training can hide a peak from the coarse model, so it ranks the batches only once.
-        accurate = CoarseModel(nominal, nominal.model, nominal.steps)
-        sweep = trainer.pool.sweep(count, seed)
-        tail = _Tail.of(chance, accurate, accurate if again else trainer.coarse, law, sweep)
+        # Training can hide a peak from the coarse model. So that ranks the batches only at first,
+        # and only if the watched ones are enough to show it.
+        trusted = not again and _WATCHED * chance.fractions.min() >= _TELLING
+        ranking = trainer.coarse if trusted else accurate
+        tail = _Tail.of(chance, accurate, ranking, law, trainer.pool.sweep(count, seed))
         z, law, _, fractions = _broyden(tail, law, basis, jacobian)
         if not ((z.any() and tail.errors(fractions).max() > 1) or tail.misses_some(law)):
             break
@@ -142,8 +146,10 @@ class _Tail:
         kept, watched, seen = [], [], 0
         for batches in blocks:
             worst = _worst(chance, ranking, law, batches)
-            lowest = upper_quantiles(worst, np.minimum(_KEPT * chance.fractions, 1))
-            kept.append(batches.take(near := (worst >= lowest).any(1)))
+            # Batches that failed are kept beside the others, not in their place.
+            sound = np.where(worst < _FAILED, worst, -_FAILED)
+            lowest = upper_quantiles(sound, np.minimum(_KEPT * chance.fractions, 1))
+            kept.append(batches.take(near := np.asarray((worst >= lowest).any(1))))
             if not seen:
                 watched.append(batches.take(np.flatnonzero(~near)[:_WATCHED]))
             seen += len(batches)
@@ -169,4 +175,4 @@ class _Tail:
 
 def _worst(chance: Chance, on: CoarseModel, law: Law, batches: Batches) -> np.ndarray:
     run = on.run(law, batches)
-    return np.where(np.isfinite(run.cost)[:, None], chance.worst(on.model, run), _FAILED)
+    return np.where(np.isfinite(run.cost)[:, None], chance.peaks(on.model, run)[1], _FAILED)

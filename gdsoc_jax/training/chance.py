@@ -73,21 +73,20 @@ class Chance:
         penalty = Penalty.none(model)._replace(excused=excused)
         return cls(fractions, tails, multipliers, penalty, Spread(zero[None], zero, zero), zero)
 
-    def worst(self, model: Model, run: Rollout, peaks: np.ndarray | None = None) -> np.ndarray:
-        """Each batch's largest value of each limit at any step, but for what is excused.
+    def peaks(self, model: Model, run: Rollout) -> tuple[np.ndarray, np.ndarray]:
+        """Each batch's largest value of each limit, at the check points and at any step.
 
-        An initial state within the limit does not count either. A quantile that it sets cannot
-        fall, and would keep a multiplier up for nothing.
+        What is excused does not count, nor does an initial state within the limit. A quantile that
+        it sets cannot fall, and would keep a multiplier up for nothing.
         """
         broken = broken_from_start(model, run.limits)
         at_start = (run.worst <= run.limits[:, : len(model.limits)]) & ~broken
-        peaks = self.penalty.peaks(np, model, run.limits) if peaks is None else peaks
-        return np.where(at_start | (broken & self.penalty.excused), peaks, run.worst)
+        peaks = np.asarray(self.penalty.peaks(np, model, run.limits))
+        return peaks, np.where(at_start | (broken & self.penalty.excused), peaks, run.worst)
 
     def spread(self, coarse: CoarseModel, run: Rollout) -> Spread:
         """Of batches of which none failed."""
-        peaks = np.asarray(self.penalty.peaks(np, coarse.model, run.limits))
-        worst = self.worst(coarse.model, run, peaks)
+        peaks, worst = self.peaks(coarse.model, run)
         quantiles, inner = (upper_quantiles(worst, each) for each in (self.fractions, self.tails))
         thinnest = _THINNEST * np.sqrt(coarse.steepness) + 1e-150
         return Spread(peaks, quantiles, np.maximum(quantiles - np.maximum(inner, -1e50), thinnest))

@@ -16,9 +16,10 @@ from gdsoc_jax.training.calibration import calibrate
 from gdsoc_jax.training.coarse import FEW_FAILURES
 from gdsoc_jax.training.trainer import Trainer
 
-# Training has converged if the last cycle changed the loss by less than the first fraction. While
-# the budget lasts it goes on to the second, since gains may fall more slowly than 1 / effort.
-_CONVERGED, _ENOUGH = 0.03, 0.015
+# Training has converged if the last cycle changed the loss by less than the first fraction: four
+# times the effort should then gain under 3 %. While the budget lasts it goes on to the second,
+# since gains fall more slowly than 1 / effort on `phycocyanin`.
+_CONVERGED, _ENOUGH = 0.04, 0.015
 # The batches on which two cycles are compared.
 _COMPARED = 4096
 _UNFINISHED = (

@@ -14,7 +14,7 @@ from benchmarks.peers.models import MODELS
 from examples.limits import UNCERTAINTY, study
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.quadratic.space import space_of
-from gdsoc_jax.training import cycles
+from gdsoc_jax.training import calibration, cycles
 from gdsoc_jax.training.calibration import calibrate
 from gdsoc_jax.training.trainer import Trainer
 
@@ -284,3 +284,19 @@ def test_calibrating_counts_batches_that_its_step_takes_to_another_side_of_a_lim
         stats.norm.sf(1, dose, 0.1) + stats.norm.cdf(0.6, dose, 0.1), abs=0.003
     )
     assert found == pytest.approx(0.06, abs=0.005)
+
+
+@pytest.mark.parametrize("aim", [0.05, 0.002])
+@pytest.mark.parametrize("fault", ["hides the tail", "fails"])
+def test_calibrating_is_not_misled_by_the_coarse_model(monkeypatch, fault, aim):
+    trainer, right = recipe_trainer(1.02 - stats.norm(0, 0.1).isf(aim), aim), calibration._worst
+
+    def worst(chance, on, law, batches):
+        values = right(chance, on, law, batches)
+        if on is trainer.coarse and fault == "fails":
+            values[::2] = calibration._FAILED
+        return -values if on is trainer.coarse and fault == "hides the tail" else values
+
+    monkeypatch.setattr(calibration, "_worst", worst)
+    dose = calibrate(trainer, 100_000, 0)[0].H[0, 0]
+    assert stats.norm.sf(1, dose, 0.1) == pytest.approx(aim, abs=3.5 * np.sqrt(aim / 100_000))
