@@ -17,9 +17,9 @@ from gdsoc_jax.training.coarse import FEW_FAILURES
 from gdsoc_jax.training.trainer import Trainer
 
 # Training has converged if the last cycle changed the loss by less than the first fraction: four
-# times the effort should then gain under 3 %. While the budget lasts it goes on to the second,
-# since gains fall more slowly than 1 / effort on `phycocyanin`.
-_CONVERGED, _ENOUGH = 0.04, 0.015
+# times the effort should then gain under 3 %. While the budget lasts it goes on to the second.
+# Gains can fall more slowly: stopped at 0.015, `phycocyanin` had 3.6 % left to gain.
+_CONVERGED, _ENOUGH = 0.04, 0.005
 # The batches on which two cycles are compared.
 _COMPARED = 4096
 _UNFINISHED = (
