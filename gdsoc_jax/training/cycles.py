@@ -18,7 +18,6 @@ from gdsoc_jax.training.trainer import Trainer
 
 # Training has converged if the last cycle changed the loss by less than the first fraction: four
 # times the effort should then gain under 3 %. While the budget lasts it goes on to the second.
-# Gains can fall more slowly: stopped at 0.015, `phycocyanin` had 3.6 % left to gain.
 _CONVERGED, _ENOUGH = 0.04, 0.005
 # The batches on which two cycles are compared.
 _COMPARED = 4096
@@ -39,11 +38,14 @@ def train_in_cycles(trainer: Trainer, count: int, seed: int) -> Trained:
     """The best law of any cycle, with its back-offs set on `count` batches."""
     trainer.start()
     *_, best = trainer.cycle()
-    gain, done = np.inf, 1
-    while abs(gain) > _ENOUGH and done < trainer.budget.cycles:
-        *_, new = trainer.cycle(2**done)
-        gain, done = _gain(trainer, best, new), done + 1
+    gain, left = np.inf, 0.0
+    for doublings in range(1, trainer.budget.cycles):
+        *_, new = trainer.cycle(2**doublings)
+        gain = _gain(trainer, best, new)
         best = new if gain > 0 else best
+        # A gain under half of the last may be luck: on `phycocyanin`, 3.6 % was left after one.
+        if (left := max(abs(gain), left / 2)) <= _ENOUGH:
+            break
     trainer.law = best
     law, fractions = calibrate(trainer, count, seed)
     unfinished = (_UNFINISHED.format(100 * min(abs(gain), 1)),) * (abs(gain) > _CONVERGED)
