@@ -32,6 +32,10 @@ _VALIDATION, _CHECKS = 0.15, 4096
 _UNBEATEN = (
     "Training did not beat the starting law on held-out scenarios, so it is returned unchanged."
 )
+_UNSHOWN = (
+    "The trained law cost less, but could show a risk of only {:.3g} %, so the starting law is "
+    "returned unchanged. A narrow miss can be chance: try another `seed`."
+)
 
 
 def refine(
@@ -114,8 +118,10 @@ def refine(
             for each in (trained, dataclasses.replace(law, warnings=()))
         )
         assert before.risk is not None and result.risk is not None
-        if before.risk.met and not (result.risk.met and _gain(costs_before, costs) > 0):
-            result, unfinished = before, (*unfinished, _UNBEATEN)
+        cheaper = _gain(costs_before, costs) > 0
+        if before.risk.met and not (result.risk.met and cheaper):
+            why = _UNSHOWN.format(100 * max(result.risk.bounds.values())) if cheaper else _UNBEATEN
+            result, unfinished = before, (*unfinished, why)
         result = dataclasses.replace(result, warnings=(*result.warnings, *unfinished))
     warn(result.warnings)
     return result

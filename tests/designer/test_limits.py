@@ -14,7 +14,7 @@ from benchmarks.peers.models import MODELS
 from examples.limits import UNCERTAINTY, study
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.quadratic.space import space_of
-from gdsoc_jax.training import calibration, cycles
+from gdsoc_jax.training import calibration, cycles, refine
 from gdsoc_jax.training.calibration import calibrate
 from gdsoc_jax.training.trainer import Trainer
 
@@ -94,6 +94,15 @@ def test_refining_at_a_tighter_risk():
     setpoint, gain, _ = law.H[0]
     assert law.risk.met
     assert 0.014 < stats.norm(0, np.hypot(0.1 * (1 + gain), 0.05 * gain)).sf(1 - setpoint) <= 0.02
+
+
+def test_refining_says_when_a_cheaper_law_is_dropped_for_its_risk(monkeypatch):
+    optima = dosing_optima(gd.Normal(std=0.1))
+    start = gd.design(optima, risk=0.05)
+    bolder = dataclasses.replace(start, H=start.H + [0.02, 0, 0])
+    monkeypatch.setattr(refine, "train_at_risk", lambda *_: (bolder, ()))
+    with pytest.warns(gd.GdsocWarning, match="cost less, but could show a risk of only"):
+        assert np.array_equal(gd.refine(start, optima.scenarios).H, start.H)
 
 
 def test_infeasible_scenarios_name_their_limit_and_the_risk_that_can_be_met():
