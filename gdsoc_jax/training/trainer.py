@@ -40,7 +40,7 @@ _BATCH, _SURVEY, _FEW = 256, 2048, 64
 # The rate falls to zero over this last fraction of a cycle, as in Zhai et al. (2022).
 # At a constant rate, `haldane_bioreactor` lost a quarter more.
 _COOLDOWN = 0.7
-# The weight of earlier rounds in the estimate of the penalty's curvature.
+# The weight of earlier rounds in the penalty's curvature. At 0, `phycocyanin` lost 6 % more.
 _MEMORY = 0.6
 # Broken limits are relaxed at first, and tightened over these rounds. Enforced at once, they send
 # `polymerisation` to a different local optimum with each seed.
