@@ -52,7 +52,7 @@ class Rule(NamedTuple):
 
 _RULE = Rule()
 # The fraction of its input's gradient that a clipped command may get, as in a leaky ReLU. With
-# none, a move that is always clipped stays so, however much that loses.
+# none, a move that is always clipped stays so: `lee_ramirez` lost three quarters more.
 _LEAK = 0.3
 
 Weights = tuple[Float[AnyArray, "move signal"], Network | None]
