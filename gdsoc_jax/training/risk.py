@@ -19,8 +19,8 @@ from gdsoc_jax.training.trainer import Trainer
 DEFAULT_RISK = 0.01
 # The fraction of a table's rows that is kept for confirming the risk.
 HELD_OUT = 0.4
-# Training aims this far below the risk, so that it can be shown. The check's bound takes 1.6, and
-# the rest is 2.7 times the error of setting and of checking, which chance exceeds in 0.3 %.
+# Training aims this far below the risk, so that the check's first look mostly shows it. That leaves
+# room for the bound, and for the errors of setting the back-off and of checking it.
 _STANDARD_ERRORS = 5.5
 
 

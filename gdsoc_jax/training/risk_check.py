@@ -2,20 +2,24 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from gdsoc_jax.closed_loop.loop import Loop
-from gdsoc_jax.closed_loop.pool import Pool
+from gdsoc_jax.closed_loop.pool import Outcomes, Pool
 from gdsoc_jax.closed_loop.statistics import fraction_interval
 from gdsoc_jax.law.law import Law, RiskCheck
 from gdsoc_jax.model.fingerprints import seen_before
 from gdsoc_jax.optimum.search.nominal import Nominal
+from gdsoc_jax.runtime.records import joined
 from gdsoc_jax.training.budget import Budget
 
 # The bounds on a risk are one-sided, at 95 %.
 _TAIL = 0.05
+# A check that is in doubt takes this many times its batches more, if they can be drawn. That second
+# look spends this fraction of the tail, and the first the rest, so by Bonferroni both hold.
+_MORE, _SECOND = 3, 0.2
 # Rows enough to expect this many broken limits are not what keeps a risk from being shown.
 _ENOUGH = 50
 # Two limits whose values have a correlation below this oppose each other.
@@ -30,61 +34,68 @@ _ALL_SEEN = (
 def with_risk_check(
     law: Law, nominal: Nominal, unseen: Pool, risk: float, seed: int, candidates: int = 1
 ) -> tuple[Law, np.ndarray]:
-    """The law with its record on these batches, and their costs.
+    """The law with its record on these batches, and the costs of the first look.
 
     The bounds hold together for as many `candidates` as the check is to choose between.
     """
-    count = Budget.of(nominal).for_risk(risk)
-    costs, worst, infeasible_at_start = unseen.outcomes(
-        Loop.of(nominal.model, law), nominal, count, seed
-    )
-    values = dict(zip(nominal.model.limits, np.moveaxis(worst, -1, 0), strict=True))
-    shares = {name: float(np.mean(~(each <= 0))) for name, each in values.items()}
-    intervals = {
-        name: fraction_interval(~(each <= 0), _TAIL / candidates, nominal=not unseen.scenarios)
-        for name, each in values.items()
-    }
-    bounds = {name: high for name, (_, high) in intervals.items()}
-    started_within = {name: g[~infeasible_at_start.any(-1)] for name, g in values.items()}
-    messages = list(_equalities(values, risk)) or list(_crowded(started_within, risk))
+    names, loop = nominal.model.limits, Loop.of(nominal.model, law)
+    count, tail = Budget.of(nominal).for_risk(risk), _TAIL / candidates
+
+    def look(found: Outcomes, tail: float) -> np.ndarray:
+        """The fraction that broke each limit, and its lower and upper bounds."""
+        broken, alike = np.moveaxis(~(found.worst <= 0), -1, 0), not unseen.scenarios
+        return np.array([(g.mean(), *fraction_interval(g, tail, nominal=alike)) for g in broken]).T
+
+    first = found = unseen.outcomes(loop, nominal, count, seed)
+    shares, lows, bounds = look(first, tail * (1 - _SECOND * unseen.endless))
+    if unseen.endless and shares.max() < risk < bounds.max():
+        others = dataclasses.replace(unseen, purpose=f"{unseen.purpose}, again")
+        found = joined(first, others.outcomes(loop, nominal, _MORE * count, seed))
+        shares, lows, bounds = look(found, tail * _SECOND)
+    costs, worst, at_start = found
+    messages = list(_equalities(names, worst, risk))
+    messages = messages or list(_crowded(names, worst[~at_start.any(-1)], risk))
     if not unseen.endless and seen_before(law.seen, unseen.scenarios).all():
-        bounds = dict.fromkeys(bounds, 1.0)
+        bounds[:] = 1
         messages.append(_ALL_SEEN)
     else:
-        from_start = dict(zip(values, infeasible_at_start.mean((0, 1)), strict=True))
-        messages += _unmet(shares, intervals, from_start, costs.shape, risk)
+        limits = zip(names, shares, lows, bounds, at_start.mean((0, 1)), strict=True)
+        messages += _unmet(limits, costs.shape, risk)
     if failed := int(np.isnan(costs).sum()):
         messages.append(
             f"{failed} of {costs.size:,} unseen batches went NaN, and count as breaking every "
             "limit."
         )
-    check = RiskCheck(risk, costs.size, shares, bounds)
-    return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *messages)), costs
+    by_name = (dict(zip(names, each.tolist(), strict=True)) for each in (shares, bounds))
+    check = RiskCheck(risk, costs.size, *by_name)
+    return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *messages)), first.cost
 
 
 def _unmet(
-    shares: Mapping[str, float],
-    intervals: Mapping[str, tuple[float, float]],
-    from_start: Mapping[str, float],
-    shape: tuple[int, ...],
-    risk: float,
+    limits: Iterable[tuple[str, float, float, float, float]], shape: tuple[int, ...], risk: float
 ) -> Iterator[str]:
     rows, batches = shape[0], int(np.prod(shape))
-    for name, (low, high) in intervals.items():
-        found = f"it was broken in {100 * shares[name]:.3g} % of {batches:,} unseen batches"
-        if from_start[name] > risk:
+    for name, share, low, high, at_start in limits:
+        found = f"it was broken in {100 * share:.3g} % of {batches:,} unseen batches"
+        if at_start > risk:
             yield (
                 f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law or "
-                f"recipe: {found}, and in {100 * from_start[name]:.3g} % by the initial state, "
+                f"recipe: {found}, and in {100 * at_start:.3g} % by the initial state, "
                 f"before any move. The risk that this law can meet is {100 * high:.3g} %. "
                 "Change the initial state, loosen the limit or narrow the uncertainty."
             )
-        elif low > risk or (high > risk and rows * risk >= _ENOUGH):
+        elif low > risk:
             yield (
                 f"The risk of {100 * risk:g} % cannot be met for limit {name!r} by any law that "
                 f"training found: {found}. The risk that this law can meet is {100 * high:.3g} %. "
                 "Loosen the limit, narrow the uncertainty, use a richer structure or more "
                 "scenarios, or accept that risk."
+            )
+        elif high > risk and rows * risk >= _ENOUGH:
+            yield (
+                f"The risk of {100 * risk:g} % is not shown for limit {name!r}: {found}, which is "
+                f"too near to tell. The risk that can be shown is {100 * high:.3g} %. A narrow "
+                "miss can be chance: try another `seed`, or accept that risk."
             )
         elif high > risk:
             yield (
@@ -95,11 +106,16 @@ def _unmet(
             )
 
 
-def _equalities(values: Mapping[str, np.ndarray], risk: float) -> Iterator[str]:
+def _pairs(names: Sequence[str], worst: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Every two limits, and their values (2, batch) where both are finite."""
+    for first, second in itertools.combinations(range(len(names)), 2):
+        pair = worst[..., [first, second]].reshape(-1, 2)
+        yield names[first], names[second], pair[np.isfinite(pair).all(1)].T
+
+
+def _equalities(names: Sequence[str], worst: np.ndarray, risk: float) -> Iterator[str]:
     """Pairs of which one is a negative multiple of the other, so that one is always broken."""
-    for (first, ours), (second, theirs) in itertools.combinations(values.items(), 2):
-        pair = np.array([ours.ravel(), theirs.ravel()])
-        pair = pair[:, np.isfinite(pair).all(0)]
+    for first, second, pair in _pairs(names, worst):
         sizes = np.linalg.norm(pair, axis=1)
         if sizes.all() and np.linalg.norm((1 / sizes) @ pair) < 1e-6:
             yield (
@@ -110,14 +126,12 @@ def _equalities(values: Mapping[str, np.ndarray], risk: float) -> Iterator[str]:
             )
 
 
-def _crowded(values: Mapping[str, np.ndarray], risk: float) -> Iterator[str]:
+def _crowded(names: Sequence[str], worst: np.ndarray, risk: float) -> Iterator[str]:
     """Pairs that move against each other, where one lacks more margin than the other can spare.
 
     Margins are counted in each limit's own standard deviations, since their units may differ.
     """
-    for (first, ours), (second, theirs) in itertools.combinations(values.items(), 2):
-        pair = np.array([ours.ravel(), theirs.ravel()])
-        pair = pair[:, np.isfinite(pair).all(0)]
+    for first, second, pair in _pairs(names, worst):
         if not pair.size or not np.ptp(pair, axis=1).all():
             continue
         lacking = np.quantile(pair, 1 - risk, axis=1) / pair.std(1)

@@ -15,7 +15,9 @@ from examples.limits import UNCERTAINTY, study
 from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.quadratic.space import space_of
 from gdsoc_jax.training import calibration, cycles, refine
+from gdsoc_jax.training.budget import Budget
 from gdsoc_jax.training.calibration import calibrate
+from gdsoc_jax.training.risk_check import with_risk_check
 from gdsoc_jax.training.trainer import Trainer
 
 
@@ -156,6 +158,22 @@ def test_a_short_table_cannot_show_a_small_risk():
         assert not gd.design(optima, method="open_loop").risk.met
 
 
+def test_a_check_in_doubt_takes_a_second_look_and_shares_its_confidence(monkeypatch):
+    monkeypatch.setattr(Budget, "for_risk", lambda *_: 2000)
+    made = recipe_trainer(1 - stats.norm(0, 0.1).isf(0.043))
+    laws = [with_risk_check(made.law, made.nominal, made.pool, 0.05, seed)[0] for seed in range(30)]
+    for law in laws:
+        count, share = law.risk.batches, law.risk.shares["purity"]
+        confidence, broken = {2000: 0.96, 8000: 0.99}[count], round(share * count)
+        assert law.risk.bounds["purity"] == pytest.approx(
+            stats.beta.ppf(confidence, broken + 1, count - broken)
+        )
+        assert law.risk.met or count == 8000 or share >= 0.05
+        assert law.risk.met != any("too near to tell" in text for text in law.warnings)
+    kinds = {(law.risk.batches, law.risk.met) for law in laws}
+    assert kinds >= {(2000, True), (8000, True), (8000, False)}
+
+
 def test_a_bad_risk_is_refused():
     with pytest.raises(gd.GdsocError, match="0.01 for 1 %"):
         gd.design(dosing_optima((-0.1, 0.1)), risk=5)
@@ -207,13 +225,18 @@ def test_a_limit_that_only_the_tail_meets_gets_its_back_off():
     assert law.converged and 0.007 < stats.norm(0, 0.1).sf(1 - law.H[0, 0]) <= 0.01
 
 
-def test_training_that_ends_with_its_budget_says_so(monkeypatch):
-    optima = dosing_optima(gd.Normal(std=0.1))
-    assert gd.design(optima, "varying", risk=0.05).converged
-    monkeypatch.setattr(cycles, "_CONVERGED", -np.inf)
-    law = gd.design(optima, "varying", risk=0.05)
-    assert not law.converged and "Training ended with its budget" in law.warnings[0]
-    assert law.risk.met
+@pytest.mark.parametrize(
+    ("gains", "converged"),
+    [([0.004], True), ([0.1, 0.004, 0.001], True), ([0.1, 0.1, 0.1], False)],
+    ids=["a small gain", "a small gain after a large one", "large gains"],
+)
+def test_training_ends_on_small_gains_or_says_that_it_did_not(monkeypatch, gains, converged):
+    left = list(gains)
+    monkeypatch.setattr(cycles, "_gain", lambda *_: left.pop(0))
+    monkeypatch.setattr(Budget, "rounds", lambda *_: 2)
+    law = gd.design(dosing_optima(gd.Normal(std=0.1)), "varying", risk=0.05)
+    assert not left and law.risk.met and law.converged == converged
+    assert any("ended with its budget" in text for text in law.warnings) != converged
 
 
 def test_training_that_did_not_converge_says_so_after_why_its_risk_is_missed(monkeypatch):
