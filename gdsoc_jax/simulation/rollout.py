@@ -136,7 +136,7 @@ def tape_capacity(attempts: float, vector_code: bool) -> int:
 def with_adjoint_tape(model: Model, attempts: float, vector_code: bool) -> Model:
     """With a tape for `reversible_advance`: a short one if that is enough, and would be kept."""
     short = model.replace(tape=SHORT_TAPE)
-    kept = attempts + _SPARE_ROWS <= SHORT_TAPE and keeps_tape(short)
+    kept = tape_capacity(attempts, False) == SHORT_TAPE and keeps_tape(short)
     return short if kept else model.replace(tape=tape_capacity(attempts, vector_code))
 
 

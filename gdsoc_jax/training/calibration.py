@@ -175,4 +175,4 @@ class _Tail:
 
 def _worst(chance: Chance, on: CoarseModel, law: Law, batches: Batches) -> np.ndarray:
     run = on.run(law, batches)
-    return np.where(np.isfinite(run.cost)[:, None], chance.peaks(on.model, run)[1], _FAILED)
+    return np.where(np.isfinite(run.cost)[:, None], chance.worst(on.model, run), _FAILED)

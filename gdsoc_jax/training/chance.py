@@ -73,20 +73,21 @@ class Chance:
         penalty = Penalty.none(model)._replace(excused=excused)
         return cls(fractions, tails, multipliers, penalty, Spread(zero[None], zero, zero), zero)
 
-    def peaks(self, model: Model, run: Rollout) -> tuple[np.ndarray, np.ndarray]:
-        """Each batch's largest value of each limit, at the check points and at any step.
+    def worst(self, model: Model, run: Rollout) -> np.ndarray:
+        """Each batch's largest value of each limit at any step.
 
         What is excused does not count, nor does an initial state within the limit. A quantile that
         it sets cannot fall, and would keep a multiplier up for nothing.
         """
         broken = broken_from_start(model, run.limits)
         at_start = (run.worst <= run.limits[:, : len(model.limits)]) & ~broken
-        peaks = np.asarray(self.penalty.peaks(np, model, run.limits))
-        return peaks, np.where(at_start | (broken & self.penalty.excused), peaks, run.worst)
+        peaks = self.penalty.peaks(np, model, run.limits)
+        return np.where(at_start | (broken & self.penalty.excused), peaks, run.worst)
 
     def spread(self, coarse: CoarseModel, run: Rollout) -> Spread:
         """Of batches of which none failed."""
-        peaks, worst = self.peaks(coarse.model, run)
+        peaks = np.asarray(self.penalty.peaks(np, coarse.model, run.limits))
+        worst = self.worst(coarse.model, run)
         quantiles, inner = (upper_quantiles(worst, each) for each in (self.fractions, self.tails))
         thinnest = _THINNEST * np.sqrt(coarse.steepness) + 1e-150
         return Spread(peaks, quantiles, np.maximum(quantiles - np.maximum(inner, -1e50), thinnest))
@@ -132,7 +133,9 @@ class Chance:
         multipliers = np.maximum(self.multipliers * factor, least)
         relaxation = relaxed * np.maximum(quantiles, 0)
         penalty = self._holding(spread, relaxation)._replace(stiffness=multipliers / binding)
-        return Chance(self.fractions, self.tails, multipliers, penalty, spread, relaxation)
+        return dataclasses.replace(
+            self, multipliers=multipliers, penalty=penalty, seen=spread, relaxation=relaxation
+        )
 
     def quantile_gradients(self, coarse: CoarseModel, survey: Survey) -> list[np.ndarray]:
         """For each limit, in H. The penalty is fitted to this `survey`."""

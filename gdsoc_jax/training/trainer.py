@@ -132,12 +132,13 @@ class Trainer:
                 new = self._measured(survey.sound())
                 if self._merit(new) > _HARM * merit:
                     # A survey from a round's steps may flatter the law that they ended with.
-                    self.rejected, here = self.rejected + 1, self._measured(self.survey(self.law))
+                    here = self._measured(self.survey(self.law), here.loss)
+                    self.rejected += 1
                     self._update_limits(here, 0.0)
                 else:
                     failing = len(new.survey.batches) < (1 - FEW_FAILURES) * len(survey.batches)
                     if failing or not done % _CONFIRMING:
-                        new = self._measured(self._confirmed(survey))
+                        new = self._measured(self._confirmed(survey), new.loss)
                     self.law, here = survey.law, new
                     self._update_limits(here, rates[-1])
                 advance(1)
@@ -163,11 +164,12 @@ class Trainer:
         usual = self.budget.batch(_SURVEY) if self.aims is None else _SURVEY
         return max(usual, 4 * self.law.signals.shape[1])
 
-    def _measured(self, survey: Survey) -> _Measured:
+    def _measured(self, survey: Survey, loss: float | None = None) -> _Measured:
+        """`loss` is that of the survey's law, if it is known."""
         if not len(survey.batches):
             return _Measured(survey, np.inf, None)
         spread = self.chance.spread(self.coarse, survey.run) if self.chance else None
-        return _Measured(survey, self.gauge.loss(survey.law), spread)
+        return _Measured(survey, loss or self.gauge.loss(survey.law), spread)
 
     def _merit(self, at: _Measured) -> float:
         """The loss, and the cost of meeting the limits at the present multipliers."""
