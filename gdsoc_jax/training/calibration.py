@@ -57,9 +57,13 @@ def calibrate(trainer: Trainer, count: int, seed: int) -> tuple[Law, np.ndarray]
         ranking = trainer.coarse if trusted else accurate
         tail = _Tail.of(chance, accurate, ranking, law, trainer.pool.sweep(count, seed))
         z, law, _, fractions = _broyden(tail, law, basis, jacobian)
-        if not ((z.any() and tail.errors(fractions).max() > 1) or tail.misses_some(law)):
-            break
-    return law, fractions
+        if not ((z.any() and tail.errors(fractions).max() > 1) or tail.missed(law).any()):
+            return law, fractions
+    # Where limits oppose each other, steps can mend the kept batches and break far more others.
+    ends = [
+        (each, (tail.worst(each) > 0).mean(0) + tail.missed(each)) for each in (law, trainer.law)
+    ]
+    return min(ends, key=lambda end: tail.errors(end[1]).max())
 
 
 def _linearised(trainer: Trainer, law: Law) -> tuple[Chance, Basis, np.ndarray]:
@@ -160,10 +164,12 @@ class _Tail:
         aims = self.chance.fractions
         return np.asarray((fractions - aims) / np.sqrt(aims / self.count))
 
-    def misses_some(self, law: Law) -> bool:
-        """Whether `law` breaks a limit in a batch that was left out."""
-        watched = self.watched
-        return bool(len(watched) and (_worst(self.chance, self.accurate, law, watched) > 0).any())
+    def missed(self, law: Law) -> np.ndarray:
+        """About the fraction of all batches that were left out and break each limit under `law`."""
+        if not len(self.watched):
+            return np.zeros_like(self.chance.fractions)
+        broken = _worst(self.chance, self.accurate, law, self.watched) > 0
+        return np.asarray(broken.mean(0) * (1 - len(self.batches) / self.count))
 
     def worst(self, law: Law) -> np.ndarray:
         """Each of all the batches' worst limits. Those left out count as far within them."""

@@ -44,6 +44,11 @@ class Spread(NamedTuple):
     quantiles: np.ndarray
     margins: np.ndarray
 
+    @property
+    def broken(self) -> np.ndarray:
+        """For each limit, whether far too many batches break it."""
+        return self.quantiles > self.margins / 2
+
 
 @dataclasses.dataclass(frozen=True)
 class Chance:
@@ -128,7 +133,7 @@ class Chance:
         # floor, and meeting a broken limit is worth at least its share of the loss.
         size, steepness = coarse.nominal.optima.cost_size[0], coarse.steepness
         softest = _SOFTEST * binding * size / np.where(steepness, steepness, np.inf)
-        to_go = np.where(quantiles > margins / 2, quantiles + margins, np.inf)
+        to_go = np.where(spread.broken, quantiles + margins, np.inf)
         least = np.maximum(softest, loss / len(to_go) / to_go)
         multipliers = np.maximum(self.multipliers * factor, least)
         relaxation = relaxed * np.maximum(quantiles, 0)

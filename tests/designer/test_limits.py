@@ -233,7 +233,7 @@ def test_a_limit_that_only_the_tail_meets_gets_its_back_off():
 def test_training_ends_on_small_gains_or_says_that_it_did_not(monkeypatch, gains, converged):
     left = list(gains)
     monkeypatch.setattr(cycles, "_gain", lambda *_: left.pop(0))
-    monkeypatch.setattr(Budget, "rounds", lambda *_: 2)
+    monkeypatch.setattr(Budget, "steps", lambda *_: 4)
     law = gd.design(dosing_optima(gd.Normal(std=0.1)), "varying", risk=0.05)
     assert not left and law.risk.met and law.converged == converged
     assert any("ended with its budget" in text for text in law.warnings) != converged
@@ -244,6 +244,28 @@ def test_training_that_did_not_converge_says_so_after_why_its_risk_is_missed(mon
     process = dosing(path_constraints=lambda k, x, u, p: {"start": x["x"] - 0.08})
     law = gd.design(gd.optimize(process, gd.sample(process, {"offset": (-0.1, 0.1)}, 100)))
     assert "by the initial state" in law.warnings[-2] and "had not converged" in law.warnings[-1]
+
+
+def test_training_gives_up_on_a_risk_that_no_multiplier_meets(monkeypatch):
+    monkeypatch.setattr(Budget, "attempts", 1)
+    # The band is two standard deviations wide.
+    process = dosing(terminal_constraints=lambda x, p: {"over": x["x"] - 1, "under": 0.8 - x["x"]})
+    optima = gd.optimize(process, gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100))
+    law = gd.design(optima, method="open_loop")
+    assert len(law.history) == 2 * Budget(1).rounds(limits=True)
+    assert not law.converged and "stopped early" in law.warnings[-1]
+    least = 2 * stats.norm.sf(1)
+    assert 0.98 * least < sum(law.risk.shares.values()) < 1.2 * least
+
+
+def test_calibrating_leaves_a_law_no_worse_than_it_was(monkeypatch):
+    def astray(tail, start, *_):
+        law = dataclasses.replace(start, H=start.H + [0.2, 0, 0])
+        return np.ones(1), law, None, np.zeros(1)
+
+    monkeypatch.setattr(calibration, "_broyden", astray)
+    law, (found,) = calibrate(recipe_trainer(0.8, 0.01), 100_000, 0)
+    assert law.H[0, 0] == 0.8 and found == pytest.approx(stats.norm.sf(2), abs=0.01)
 
 
 def test_a_broken_limit_is_tightened_in_equal_steps():
