@@ -46,8 +46,11 @@ class _Try(NamedTuple):
 
 
 def calibrate(trainer: Trainer, count: int, seed: int) -> tuple[Law, np.ndarray]:
-    """The law whose binding quantiles are zero on `count` batches, and `Trained.fractions`."""
-    law, nominal = trainer.law, trainer.nominal
+    """The law whose binding quantiles are zero on `count` batches, and `Trained.fractions`.
+
+    A limit that training gave up is only kept within its relaxation.
+    """
+    start, law, nominal = trainer.law, trainer.law, trainer.nominal
     accurate = CoarseModel(nominal, nominal.model, nominal.steps)
     for again in range(_PASSES):
         chance, basis, jacobian = _linearised(trainer, law)
@@ -58,12 +61,12 @@ def calibrate(trainer: Trainer, count: int, seed: int) -> tuple[Law, np.ndarray]
         tail = _Tail.of(chance, accurate, ranking, law, trainer.pool.sweep(count, seed))
         z, law, _, fractions = _broyden(tail, law, basis, jacobian)
         if not ((z.any() and tail.errors(fractions).max() > 1) or tail.missed(law).any()):
-            return law, fractions
-    # Where limits oppose each other, steps can mend the kept batches and break far more others.
-    ends = [
-        (each, (tail.worst(each) > 0).mean(0) + tail.missed(each)) for each in (law, trainer.law)
-    ]
-    return min(ends, key=lambda end: tail.errors(end[1]).max())
+            break
+    else:
+        # Where limits oppose each other, steps can mend the kept batches and break far more others.
+        ends = [(end, (tail.worst(end) > 0).mean(0) + tail.missed(end)) for end in (law, start)]
+        law, fractions = min(ends, key=lambda end: tail.errors(end[1]).max())
+    return law, np.where(chance.relaxation > 0, (chance.seen.peaks > 0).mean(0), fractions)
 
 
 def _linearised(trainer: Trainer, law: Law) -> tuple[Chance, Basis, np.ndarray]:
@@ -73,6 +76,7 @@ def _linearised(trainer: Trainer, law: Law) -> tuple[Chance, Basis, np.ndarray]:
     chance = trainer.chance = trainer.chance.fitted(trainer.coarse, survey.run)
     basis = trainer.metric(survey, trainer.gauge.loss(law) + chance.cost_to_meet(chance.seen)).basis
     jacobian = np.array([*map(basis.pull, chance.quantile_gradients(trainer.coarse, survey))])
+    jacobian[chance.relaxation > 0] = 0
     # Setpoints shift a limit without widening its spread, so they do the work if there are enough.
     if (setpoints := trainer.space.setpoints) >= len(jacobian):
         jacobian[:, setpoints:] = 0
@@ -181,4 +185,5 @@ class _Tail:
 
 def _worst(chance: Chance, on: CoarseModel, law: Law, batches: Batches) -> np.ndarray:
     run = on.run(law, batches)
-    return np.where(np.isfinite(run.cost)[:, None], chance.worst(on.model, run), _FAILED)
+    worst = chance.worst(on.model, run) - chance.relaxation
+    return np.where(np.isfinite(run.cost)[:, None], worst, _FAILED)

@@ -113,7 +113,13 @@ class Chance:
 
     def fitted(self, coarse: CoarseModel, run: Rollout) -> "Chance":
         """With the penalty fitted to these batches."""
-        return self.updated(coarse, self.spread(coarse, run), loss=0.0, rate=0.0, relaxed=0.0)
+        new = self.updated(coarse, self.spread(coarse, run), loss=0.0, rate=0.0, relaxed=0.0)
+        return dataclasses.replace(new, relaxation=self.relaxation)
+
+    def giving_up(self, limits: np.ndarray) -> "Chance":
+        """With these limits relaxed until they have a margin to spare."""
+        slack = self.seen.quantiles + self.seen.margins
+        return dataclasses.replace(self, relaxation=np.where(limits, slack, 0))
 
     def updated(
         self, coarse: CoarseModel, spread: Spread, loss: float, rate: float, relaxed: float

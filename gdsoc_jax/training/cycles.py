@@ -25,10 +25,7 @@ _UNFINISHED = (
     "Training ended with its budget, and had not converged: its last cycle still changed the loss "
     "by {:.0f} %. The law's risk is checked all the same. If it is met, `refine` trains it further."
 )
-_INFEASIBLE = (
-    "Training stopped early and set no back-offs, since a limit stayed broken however much it was "
-    "penalised."
-)
+_INFEASIBLE = "Training stopped early, since a limit stayed broken however much it was penalised."
 
 
 class Trained(NamedTuple):
@@ -40,29 +37,32 @@ class Trained(NamedTuple):
 
 def train_in_cycles(trainer: Trainer, count: int, seed: int) -> Trained:
     """The best law of any cycle, with its back-offs set on `count` batches."""
+    unfinished = _run_cycles(trainer)
+    law, fractions = calibrate(trainer, count, seed)
+    messages = trainer.warnings or unfinished
+    law = dataclasses.replace(law, history=tuple(trainer.costs), converged=not messages)
+    return Trained(law, fractions, messages)
+
+
+def _run_cycles(trainer: Trainer) -> tuple[str, ...]:
+    """Leave the trainer at its best law, and say why if that has not converged."""
+    assert trainer.chance is not None
     trainer.start()
     *_, best = trainer.cycle()
     gain, left = np.inf, 0.0
     for doublings in range(1, trainer.budget.cycles):
-        # Multipliers that grow through a whole cycle with no effect are a sign of infeasibility.
-        if np.all([trainer.spread.broken for _ in trainer.cycle(2**doublings)], axis=0).any():
-            fractions = (trainer.spread.peaks > 0).mean(0)
-            return _ended(trainer, trainer.law, fractions, (_INFEASIBLE,))
-        new = trainer.law
-        gain = _gain(trainer, best, new)
-        best = new if gain > 0 else best
+        # A multiplier that grows through a whole cycle with no effect is a sign of infeasibility.
+        broken = np.all([trainer.chance.seen.broken for _ in trainer.cycle(2**doublings)], axis=0)
+        if broken.any():
+            trainer.chance = trainer.chance.giving_up(broken)
+            return (_INFEASIBLE,)
+        gain = _gain(trainer, best, trainer.law)
+        best = trainer.law if gain > 0 else best
         # A gain under half of the last may be luck: on `phycocyanin`, 3.6 % was left after one.
         if (left := max(abs(gain), left / 2)) <= _ENOUGH:
             break
     trainer.law = best
-    unfinished = (_UNFINISHED.format(100 * min(abs(gain), 1)),) * (abs(gain) > _CONVERGED)
-    return _ended(trainer, *calibrate(trainer, count, seed), unfinished)
-
-
-def _ended(trainer: Trainer, law: Law, fractions: np.ndarray, why: tuple[str, ...]) -> Trained:
-    messages = trainer.warnings or why
-    law = dataclasses.replace(law, history=tuple(trainer.costs), converged=not messages)
-    return Trained(law, fractions, messages)
+    return (_UNFINISHED.format(100 * min(abs(gain), 1)),) * (abs(gain) > _CONVERGED)
 
 
 def _gain(trainer: Trainer, old: Law, new: Law) -> float:

@@ -106,12 +106,6 @@ class Trainer:
     def warnings(self) -> tuple[str, ...]:
         return (_STALLED.format(self.rejected),) * (self.rejected > _MOST_REJECTED)
 
-    @property
-    def spread(self) -> Spread:
-        """Of the limits, in the last survey."""
-        assert self.chance is not None
-        return self.chance.seen
-
     def start(self) -> Law:
         """Go to the best start, which may be the law itself."""
         self.law = best_start(self.law, self.space, self.coarse, self._recipe, self.chance)

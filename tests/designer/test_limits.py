@@ -246,16 +246,27 @@ def test_training_that_did_not_converge_says_so_after_why_its_risk_is_missed(mon
     assert "by the initial state" in law.warnings[-2] and "had not converged" in law.warnings[-1]
 
 
-def test_training_gives_up_on_a_risk_that_no_multiplier_meets(monkeypatch):
+def test_training_gives_up_on_limits_that_no_multiplier_meets_and_keeps_the_others(monkeypatch):
     monkeypatch.setattr(Budget, "attempts", 1)
-    # The band is two standard deviations wide.
-    process = dosing(terminal_constraints=lambda x, p: {"over": x["x"] - 1, "under": 0.8 - x["x"]})
+    # The band on x is two standard deviations wide, and y has nothing to do with it.
+    process = dosing(
+        inputs={"dose": (0.0, 2.0), "heat": (0.0, 2.0)},
+        initial_state=lambda p: {"x": p["offset"], "y": p["offset"]},
+        transition=lambda k, x, u, p: {"x": x["x"] + u["dose"], "y": x["y"] + u["heat"]},
+        running_cost=lambda k, x, u, p: (u["dose"] - 2) ** 2 + (u["heat"] - 2) ** 2,
+        terminal_constraints=lambda x, p: {
+            "over": x["x"] - 1,
+            "under": 0.8 - x["x"],
+            "hot": x["y"] - 1,
+        },
+    )
     optima = gd.optimize(process, gd.sample(process, {"offset": gd.Normal(std=0.1)}, 100))
     law = gd.design(optima, method="open_loop")
     assert len(law.history) == 2 * Budget(1).rounds(limits=True)
     assert not law.converged and "stopped early" in law.warnings[-1]
     least = 2 * stats.norm.sf(1)
-    assert 0.98 * least < sum(law.risk.shares.values()) < 1.2 * least
+    assert 0.98 * least < law.risk.shares["over"] + law.risk.shares["under"] < 1.2 * least
+    assert 0.007 < stats.norm(0, 0.1).sf(1 - law.H[1, 0]) <= 0.01
 
 
 def test_calibrating_leaves_a_law_no_worse_than_it_was(monkeypatch):
