@@ -16,7 +16,7 @@ from gdsoc_jax.training.budget import Budget
 from .gallery import LIMITED, Plant
 from .measuring import Section, digits
 
-SEEDS, DESIGN, TEST, REPEATS = 4, 128, 256, 16
+SEEDS, ABLATED, DESIGN, TEST, REPEATS = 4, 3, 128, 256, 16
 OFF = 1e9
 
 Patch = tuple[Any, str, Any]
@@ -78,22 +78,28 @@ def seeds(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
 
 
 def heuristics(rounds: int, small: bool, names: Sequence[str] = ()) -> Section:
-    names = names or (["phycocyanin"] if small else [*LIMITED[:3], "lee_ramirez"])
+    """One seed is too few: several safeguards guard against what happens in only some runs."""
+    names = names or (["phycocyanin"] if small else [*LIMITED, "lee_ramirez"])
     variants = {"nothing": (), **{label: (patch,) for label, patch in WITHOUT.items()}}
-    data = {
-        label: {name: _trained(name, 0, *patches) for name in names}
-        for label, patches in list(variants.items())[: 2 if small else None]
-    }
+    each = range(1 if small else ABLATED)
+    return ablation(
+        {
+            label: {name: [_trained(name, seed, *patches) for seed in each] for name in names}
+            for label, patches in list(variants.items())[: 2 if small else None]
+        }
+    )
 
-    def cell(run: dict[str, Any], usual: dict[str, Any]) -> str:
-        return f"{run['loss'] / usual['loss']:.2f}" + ", risk missed" * (not run["met"])
 
-    rows = [
-        [label, *map(cell, runs.values(), data["nothing"].values())]
-        for label, runs in list(data.items())[1:]
-    ]
-    title = "The loss of `history` without each safeguard of training, over the loss with all"
-    return Section(title, ["without", *(f"`{name}`" for name in names)], rows, data)
+def ablation(data: dict[str, dict[str, list[dict[str, Any]]]]) -> Section:
+    def cell(runs: list[dict[str, Any]], usual: list[dict[str, Any]]) -> str:
+        ratios = [run["loss"] / other["loss"] for run, other in zip(runs, usual, strict=True)]
+        missed = ", risk missed" * (not all(run["met"] for run in runs))
+        return f"{min(ratios):.2f}–{max(ratios):.2f}{missed}"
+
+    (_, usual), *others = data.items()
+    rows = [[label, *map(cell, runs.values(), usual.values())] for label, runs in others]
+    title = "The loss of `history` without each safeguard over that with all: its range over seeds"
+    return Section(title, ["without", *(f"`{name}`" for name in usual)], rows, data)
 
 
 @functools.cache
