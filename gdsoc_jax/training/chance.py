@@ -20,15 +20,17 @@ from gdsoc_jax.training.penalty import Penalty
 from gdsoc_jax.training.survey import Survey
 
 # The margin takes in at least this fraction of the batches. At 0.04 the gradient is so noisy that
-# `haldane_bioreactor` does not converge. At 0.5, `polymerisation` lost a tenth more.
+# `polymerisation` lost 10 to 23 % more. At 0.5, it lost a tenth more.
 _TAIL = 0.25
 # Setpoints alone suffer little from that noise. With this margin, the best recipe of
 # `haldane_bioreactor` loses 2 % less than with 0.15. At 0.06 it does not converge.
 _TAIL_FOR_SETPOINTS = 0.1
-# The largest factor by which a round may change a multiplier.
+# The largest factor by which a round may change a multiplier. With no cap, `phycocyanin` lost up to
+# twice as much.
 _MOST_UPDATE = 1.5
 # The least ρ, as a multiple of the cost's curvature along the limit's gradient. It starts a limit
-# whose nominal multiplier is zero. At 2, it kept a limit of `phycocyanin` slack.
+# whose nominal multiplier is zero. At 0, `phycocyanin` lost up to 5 % more, and at 2, one of its
+# limits stayed slack.
 _SOFTEST = 0.2
 # The least margin, as the effect of this fraction of the inputs' ranges, for a noise-free batch.
 _THINNEST = 1e-4

@@ -17,11 +17,12 @@ from gdsoc_jax.quadratic.whitening import Basis, whiten
 from gdsoc_jax.training.survey import Survey
 
 # With the damping, changing a move by this fraction of its range costs at least half of the loss.
-# At 0.7, early steps took `phycocyanin` to optima that lose 5 % more, as a mean of four seeds.
+# With none, `polymerisation` missed its risk. At 0.7, early steps took `phycocyanin` to optima that
+# lose 5 % more, as a mean of four seeds.
 _FAR = 0.35
 # A measurement counts as varying by the effect of changes of the moves that each cost half this
-# fraction of the loss. With none, noise-free sensors made `haldane_bioreactor` diverge. At
-# 0.25, it lost an eighth more with its own sensors.
+# fraction of the loss. With none, `polymerisation` lost up to a third more, and noise-free sensors
+# made `haldane_bioreactor` diverge. At 0.25, that lost an eighth more with its own sensors.
 _SHIFT = 0.02
 
 

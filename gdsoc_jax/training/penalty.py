@@ -2,8 +2,9 @@
 
 Only the peak over the check points decides whether a batch breaks a limit, and it does not matter
 by how much. So the penalty is on the peak alone, and grows linearly beyond a knee. A quadratic
-penalty on every check point gave a few batches most of the gradient's variance. The knee and the
-trust radius stand in for each other: without both, `phycocyanin` lost four times as much.
+penalty on every check point gave a few batches most of the gradient's variance. Without the
+knee, `polymerisation` lost up to 6 % more. The trust radius stands in for it: without both,
+`phycocyanin` lost four times as much.
 """
 
 from types import ModuleType

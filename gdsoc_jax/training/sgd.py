@@ -37,12 +37,13 @@ class Rule(NamedTuple):
     polyak: float = 0.4
     """The most that it may promise to gain, as a fraction of the loss.
 
-    So a huge gradient, as near a pole of the model, gives a short step.
+    So a huge gradient, as near a pole of the model, gives a short step. With no such cap,
+    `haldane_bioreactor` lost up to 8 % more.
     """
     radius: float = 0.06
     """The trust radius: the root mean square change of a command, as a fraction of its range.
 
-    Of the published plants, it shortens most steps on `polymerisation`.
+    It shortens most steps on `polymerisation`, which lost up to 10 % more without it.
     """
     inner: float = 0.03
     """Adam's rate for a neural term's input weights."""
@@ -52,7 +53,7 @@ class Rule(NamedTuple):
 
 _RULE = Rule()
 # The fraction of its input's gradient that a clipped command may get, as in a leaky ReLU. With
-# none, a move that is always clipped stays so: `lee_ramirez` lost three quarters more.
+# none, a move that is always clipped stays so, and `phycocyanin` missed its risk with every seed.
 _LEAK = 0.3
 
 Weights = tuple[Float[AnyArray, "move signal"], Network | None]

@@ -38,17 +38,17 @@ from gdsoc_jax.training.survey import Survey
 # limits a survey does not shrink with the budget, since only its tail counts.
 _BATCH, _SURVEY, _FEW = 256, 2048, 64
 # The rate falls to zero over this last fraction of a cycle, as in Zhai et al. (2022).
-# At a constant rate, `haldane_bioreactor` lost a quarter more.
+# At a constant rate, every plant lost more, and `phycocyanin` up to twice as much.
 _COOLDOWN = 0.7
-# The weight of earlier rounds in the penalty's curvature. At 0, `phycocyanin` lost 6 % more.
+# The weight of earlier rounds in the penalty's curvature. At 0, `phycocyanin` lost up to 10 % more.
 _MEMORY = 0.6
-# Broken limits are relaxed at first, and tightened over these rounds. Enforced at once, they send
-# `polymerisation` to a different local optimum with each seed.
+# Broken limits are relaxed at first, and tightened over these rounds. With them enforced at once,
+# `polymerisation` lost 7 to 9 % more.
 _TIGHTENING = 6
 # The coarse model is confirmed once in these rounds, and whenever batches fail on it.
 _CONFIRMING = 3
-# A round that multiplies the loss by more than this is rejected. On `penicillin`, one such round
-# otherwise multiplied it by a hundred, and the cycle never recovered.
+# A round that multiplies the loss by more than this is rejected. Such rounds are rare, but with
+# them kept, `haldane_bioreactor` lost up to 8 % more.
 _HARM = 2.0
 # The factor on the pace for a rejected round, and for a law that is trained already.
 _SLOWER = 0.5
