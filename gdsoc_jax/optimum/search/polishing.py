@@ -9,6 +9,7 @@ import dataclasses
 import numpy as np
 
 from gdsoc_jax.errors import SolveError
+from gdsoc_jax.model.equations import Model
 from gdsoc_jax.model.process import Process
 from gdsoc_jax.optimum.search import meshing
 from gdsoc_jax.optimum.search.clock import Clock
@@ -23,6 +24,7 @@ from gdsoc_jax.optimum.search.ranking import (
 )
 from gdsoc_jax.optimum.search.solve import Found, retry, solve
 from gdsoc_jax.optimum.sqp.driver import Effort
+from gdsoc_jax.optimum.sqp.expansion import infeasible_from_start
 from gdsoc_jax.optimum.sqp.packing import in_user_units
 from gdsoc_jax.optimum.sqp.problem import Problem
 from gdsoc_jax.optimum.sqp.status import LABELS, Outcome
@@ -80,17 +82,28 @@ def settled(process: Process, nominal: Nominal, found: Found, clock: Clock) -> N
     return dataclasses.replace(nominal, optima=best, starts=starts, timed_out=clock.expired)
 
 
+def _infeasible(model: Model, found: Found, row: int) -> str:
+    def listed(which: np.ndarray, excess: np.ndarray) -> str:
+        return " and ".join(
+            f"{model.constraints[i]!r} (by {excess[i]:.3g})" for i in np.flatnonzero(which)
+        )
+
+    broken, limits = found.broken[row], found.limits[row]
+    if (at_start := broken & infeasible_from_start(model, limits, 0 * broken)).any():
+        return (
+            f"its initial state breaks {listed(at_start, limits)}, before any move. Change the "
+            "initial state or loosen the limit."
+        )
+    return (
+        "the limits cannot be met with any inputs found, and the nearest miss breaks "
+        f"{listed(broken, found.worst[row])}. Loosen the limit or widen the input bounds."
+    )
+
+
 def _failure(problem: Problem, found: Found) -> SolveError:
     model = problem.model
     if len(rows := np.flatnonzero(found.outcome == Outcome.INFEASIBLE)):
-        worst, shown = found.worst[rows[0]], found.broken[rows[0]]
-        broken = " and ".join(
-            f"{model.constraints[i]!r} (by {worst[i]:.3g})" for i in np.flatnonzero(shown)
-        )
-        return SolveError(
-            f"The nominal batch is infeasible: the limits cannot be met with any inputs found, and "
-            f"the nearest miss breaks {broken}. Loosen the limit or widen the input bounds."
-        )
+        return SolveError(f"The nominal batch is infeasible: {_infeasible(model, found, rows[0])}")
     counts = collections.Counter(LABELS[Outcome(code)] for code in found.outcome)
     inaccurate = (found.outcome == Outcome.INACCURATE).any()
     where, remedy = "", remedy_for_inaccuracy if inaccurate else remedy_for_no_convergence
