@@ -23,12 +23,18 @@ class Actuators(NamedTuple):
     """The law's."""
     rates: Float[AnyArray, "2 input"] | None
     """The law's and the plant's, if either has any."""
+    before_noise: Float[AnyArray, "2 input"] | None = None
+    """What a command is clipped to before the input noise is added, if anything."""
 
     @classmethod
     def of(cls, law: Signals, plant: Signals) -> "Actuators":
         own = np.array([law.lower, law.upper])
         rates = np.array([law.rate_limits, plant.rate_limits]) if law.rates or plant.rates else None
         return cls(np.clip(own, plant.lower, plant.upper), own, rates)
+
+    def noisy_at_bounds(self) -> "Actuators":
+        """Those whose noise moves an input off its bound, however far past it the command is."""
+        return self._replace(before_noise=self.own_bounds)
 
     def move(
         self, scale: np.ndarray, k: Array, command: Vector, error: Vector | float, before: Before
@@ -38,6 +44,8 @@ class Actuators(NamedTuple):
         The controller limits the rate of its own commands. The plant gets command − error, clipped
         to its own rates and the bounds. So a command far past a bound gives exactly that bound.
         """
+        if self.before_noise is not None:
+            command = jnp.clip(command, *self.before_noise)
         lower, upper = self.bounds / scale
         wanted = limited = (command - error) / scale
         sent = before[0]

@@ -24,6 +24,8 @@ _MORE, _SECOND = 3, 0.2
 _ENOUGH = 50
 # Two limits whose values have a correlation below this oppose each other.
 _OPPOSED = -0.5
+# The check with noise at the bounds gets this fraction of the batches, as it is only for a warning.
+_AT_BOUNDS = 0.25
 _ALL_SEEN = (
     "The starting law may have been made from every one of these scenarios, so none is left to "
     "check its risk on, and no risk is shown. Give rows that it has not seen, or draw them with "
@@ -40,18 +42,12 @@ def with_risk_check(
     """
     names, loop = nominal.model.limits, Loop.of(nominal.model, law)
     count, tail = Budget.of(nominal).for_risk(risk), _TAIL / candidates
-
-    def look(found: Outcomes, tail: float) -> np.ndarray:
-        """The fraction that broke each limit, and its lower and upper bounds."""
-        broken, alike = np.moveaxis(~(found.worst <= 0), -1, 0), not unseen.scenarios
-        return np.array([(g.mean(), *fraction_interval(g, tail, nominal=alike)) for g in broken]).T
-
     first = found = unseen.outcomes(loop, nominal, count, seed)
-    shares, lows, bounds = look(first, tail * (1 - _SECOND * unseen.endless))
+    shares, lows, bounds = _look(unseen, first, tail * (1 - _SECOND * unseen.endless))
     if unseen.endless and shares.max() < risk < bounds.max():
         others = dataclasses.replace(unseen, purpose=f"{unseen.purpose}, again")
         found = joined(first, others.outcomes(loop, nominal, _MORE * count, seed))
-        shares, lows, bounds = look(found, tail * _SECOND)
+        shares, lows, bounds = _look(unseen, found, tail * _SECOND)
     costs, worst, at_start = found
     messages = list(_equalities(names, worst, risk))
     messages = messages or list(_crowded(names, worst[~at_start.any(-1)], risk))
@@ -61,6 +57,10 @@ def with_risk_check(
     else:
         limits = zip(names, shares, lows, bounds, at_start.mean((0, 1)), strict=True)
         messages += _unmet(limits, costs.shape, risk)
+    if bounds.max() <= risk:
+        messages += _needs_exact_bounds(
+            loop, nominal, unseen, round(_AT_BOUNDS * count), risk, seed
+        )
     if failed := int(np.isnan(costs).sum()):
         messages.append(
             f"{failed} of {costs.size:,} unseen batches went NaN, and count as breaking every "
@@ -69,6 +69,31 @@ def with_risk_check(
     by_name = (dict(zip(names, each.tolist(), strict=True)) for each in (shares, bounds))
     check = RiskCheck(risk, costs.size, *by_name)
     return dataclasses.replace(law, risk=check, warnings=(*law.warnings, *messages)), first.cost
+
+
+def _look(unseen: Pool, found: Outcomes, tail: float) -> np.ndarray:
+    """The fraction that broke each limit, and its lower and upper bounds."""
+    broken, alike = np.moveaxis(~(found.worst <= 0), -1, 0), not unseen.scenarios
+    return np.array([(g.mean(), *fraction_interval(g, tail, nominal=alike)) for g in broken]).T
+
+
+def _needs_exact_bounds(
+    loop: Loop, nominal: Nominal, unseen: Pool, count: int, risk: float, seed: int
+) -> Iterator[str]:
+    """A command past a bound keeps input noise off the model, but perhaps not off the plant."""
+    signals = nominal.model.signals
+    if signals.steady or not unseen.process.deviations[len(signals.measurements) :].any():
+        return
+    noisy = dataclasses.replace(loop, actuators=loop.actuators.noisy_at_bounds())
+    shares, lows, _ = _look(unseen, unseen.outcomes(noisy, nominal, count, seed), _TAIL)
+    limits = zip(nominal.model.limits, shares, lows, strict=True)
+    if broken := [f"{name!r} in {100 * share:.2g} %" for name, share, low in limits if low > risk]:
+        yield (
+            "The risk holds only if an input that is sent to its bound is exactly on it, as a shut "
+            f"valve is. If its noise acts there too, the law breaks {' and '.join(broken)} of "
+            "batches. For such an actuator, add its error in the model, as a parameter that is "
+            "drawn `per_interval`, in place of its `noise`."
+        )
 
 
 def _unmet(

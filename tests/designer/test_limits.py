@@ -2,11 +2,12 @@
 
 import dataclasses
 import functools
+import re
 
 import numpy as np
 import pytest
 from cases import relative_error, solved
-from scipy import stats
+from scipy import integrate, stats
 
 import gdsoc_jax as gd
 from benchmarks.peers.ipopt import Ipopt
@@ -152,6 +153,13 @@ def test_a_limit_that_the_nominal_batch_cannot_meet():
         gd.optimize(dosing(parameters={"offset": 1.5}), {})
 
 
+def test_a_limit_that_the_nominal_batch_starts_beyond():
+    process = dosing(path_constraints=lambda k, x, u, p: {"level": x["x"] + 0.25})
+    with pytest.raises(gd.SolveError, match=r"initial state breaks 'level' \(by 0.25\)") as caught:
+        gd.optimize(process, {})
+    assert "widen" not in str(caught.value)
+
+
 def test_a_short_table_cannot_show_a_small_risk():
     optima = gd.optimize(dosing(), {"offset": np.linspace(-0.1, 0.1, 40)})
     with pytest.warns(gd.GdsocWarning, match="too few scenarios"):
@@ -172,6 +180,25 @@ def test_a_check_in_doubt_takes_a_second_look_and_shares_its_confidence(monkeypa
         assert law.risk.met != any("too near to tell" in text for text in law.warnings)
     kinds = {(law.risk.batches, law.risk.met) for law in laws}
     assert kinds >= {(2000, True), (8000, True), (8000, False)}
+
+
+@pytest.mark.parametrize("margin", [0.18, 0.4])
+def test_a_risk_that_needs_a_valve_to_shut_tight_says_so(margin):
+    process = dosing(
+        inputs={"dose": (0.0, 2.0), "spill": (0.0, 2.0)},
+        transition=lambda k, x, u, p: {"x": x["x"] + u["dose"] + u["spill"]},
+        noise={"spill": 0.2},
+    )
+    pool = Pool.widest(process, gd.sample(process, {"offset": gd.Normal(std=0.1)}, 10))
+    law = gd.Law.from_matrix(process, [[1 - margin, 0, -1, 0], [-2, 0, 0, -1]])
+    law = with_risk_check(law, gd.optimize(process, {}).nominal, pool, 0.05, 0)[0]
+    offset, spill = stats.norm(0, 0.1), stats.norm(0, 0.2)
+    assert law.risk.met
+    assert law.risk.shares["purity"] == pytest.approx(offset.sf(margin), abs=0.004)
+    leaking = integrate.quad(lambda u: spill.pdf(u) * offset.sf(margin - u), 0, 2)[0]
+    expected = 100 * (offset.sf(margin) / 2 + leaking)
+    said = re.findall(r"exactly on it.*'purity' in (\S+) %", " ".join(law.warnings))
+    assert list(map(float, said)) == pytest.approx([expected] * int(expected > 5), abs=2)
 
 
 def test_a_bad_risk_is_refused():
