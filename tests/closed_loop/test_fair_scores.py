@@ -15,6 +15,7 @@ from gdsoc_jax.closed_loop.pool import Pool
 from gdsoc_jax.closed_loop.statistics import fraction_interval
 from gdsoc_jax.model.fingerprints import seen_before
 from gdsoc_jax.training.budget import Budget
+from gdsoc_jax.training.risk import train_at_risk
 
 
 @pytest.fixture(autouse=True)
@@ -167,18 +168,25 @@ def test_rows_kept_for_the_check_feed_no_earlier_step():
 
 
 def test_refine_checks_on_no_batch_that_set_the_back_off(monkeypatch):
-    sweep, swept = Pool.sweep, []
+    sweep, swept, earlier = Pool.sweep, [], []
 
     def noted(pool, count, seed):
         swept.append(list(sweep(pool, count, seed)))
         return iter(swept[-1])
 
+    def trained(*arguments):
+        found = train_at_risk(*arguments)
+        earlier.append(len(swept))
+        return found
+
     monkeypatch.setattr(Pool, "sweep", noted)
+    monkeypatch.setattr("gdsoc_jax.training.refine.train_at_risk", trained)
     scenarios = gd.sample(banded(), {"a": 0.01}, 40)
     law = gd.design(gd.optimize(banded(), scenarios), method="shortcut", risk=0.1, seed=0)
     gd.refine(law, scenarios, seed=1)
     drawn = [np.concatenate([batches.table[:, 0, 0] for batches in each]) for each in swept]
-    assert not np.isin(drawn[-1], np.concatenate(drawn[:-2])).any()
+    before, checked = np.concatenate(drawn[: earlier[0]]), np.concatenate(drawn[earlier[0] :])
+    assert not np.isin(checked, before).any()
 
 
 def test_every_row_that_set_a_back_off_is_known_again_in_a_long_table():
